@@ -44,8 +44,10 @@ def _serve(pipe, prepare, data_path):
             seconds, answer = _time(run, *request)
             memory = {"peak_mb": machine.peak_memory(), "device_mb": machine.peak_device_memory()}
             pipe.send({"seconds": seconds, "answer": answer, **memory})
-    except Exception:
-        pipe.send({"error": traceback.format_exc()})
+    except Exception as error:
+        # Tables quote the last line, and JAX ends its tracebacks with a note of its own.
+        summary = f"{type(error).__name__}: {error}".splitlines()[0]
+        pipe.send({"error": traceback.format_exc() + summary})
 
 
 def save(data, path):
