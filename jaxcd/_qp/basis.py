@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._qp.problem import combine, metric_times, normals, times
+from jaxcd._qp.problem import metric_times, normals, times
 
 
 class Basis(NamedTuple):
@@ -47,68 +47,65 @@ def factorise(metric: Array, fixed: Array, size: int) -> Basis:
     factor = lax.linalg.cholesky(jnp.where(free, ridged, eye), symmetrize_input=False)
     inverse = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
     coupling = jnp.where(fixed[:, None] & ~fixed[None, :], metric, 0)
-    return Basis(inverse - combine(combine(coupling, inverse.T), inverse), owner)
+    return Basis(inverse - times(times(coupling, inverse.T), inverse), owner)
 
 
-def express(basis: Basis, C: Array, normal: Array, margin: Array) -> tuple[Array, Array, Array]:
-    """Split a normal into working normals and a part that acts on the face.
+class Split(NamedTuple):
+    """A normal as a combination of working normals and a part that acts on the face."""
 
-    Returns its product with each vector of the basis; the same with zeros for the entries that
-    are within `margin` roundings of 0; and whether the working normals were seen to span it.
-    """
+    product: Array  # (m,) its product with each vector of the basis
+    clear: Array  # (m,) the same, with zeros for entries that cannot be told from 0
+    rest: Array  # (m,) the normal less the combination
+    outside: Array  # (m,) the free slots whose product is more than the rounding of the data
+
+
+def split(basis: Basis, C: Array, normal: Array, margin: Array) -> Split:
+    """Split a normal, taking for 0 what is within `margin` roundings of it."""
     size = sum(C.shape)
     eps = jnp.finfo(normal.dtype).eps
     free = basis.owner == size
     first = times(basis.vectors, normal)
-    # One step of refinement measures the error that the basis has gathered.
     weights = from_slots(basis, first, size)
     rest = normal - normals(C, weights)
-    terms = jnp.abs(normal) + normals(jnp.abs(C), jnp.abs(weights))
+    if C.shape[0] == 0:  # bounds never depend on each other
+        return Split(first, first, rest, free)
+    # One step of refinement measures the error that the basis has gathered.
     second = times(basis.vectors, rest) + jnp.where(free, 0, first)
-    noise = margin * eps * times(jnp.abs(basis.vectors), terms + eps * jnp.max(terms))
-    clear = jnp.abs(second) > noise + 4 * jnp.abs(second - first)
-    spanned = jnp.max(jnp.abs(rest)) <= 256 * eps * jnp.max(terms)
-    return second, jnp.where(clear, second, 0), spanned
+    error = jnp.abs(second - first)
+    terms = jnp.abs(normal) + normals(jnp.abs(C), jnp.abs(weights))
+    rounding = eps * times(jnp.abs(basis.vectors), terms + eps)
+    clear = jnp.where(jnp.abs(second) > margin * rounding + 4 * error, second, 0)
+    return Split(second, clear, rest, free & (jnp.abs(second) > 64 * rounding + error / 16))
 
 
 def exchange(
-    basis: Basis,
-    metric: Array,
-    product: Array,
-    slot: Array,
-    owner: Array,
-    add: Array,
-    drop: Array,
-    size: int,
-) -> Basis:
-    """Give a free `slot` to `owner`, or free an owned one, or do neither.
+    basis: Basis, metric: Array, product: Array, free: Array, slot: Array, add: Array, drop: Array
+) -> Array:
+    """The vectors after a free `slot` is taken (`add`), an owned one is freed (`drop`), or neither.
 
     `product` is that of the new normal with each vector, and must be largest at `slot` among the
-    free slots: this pivoting keeps the short vectors accurate beside the long ones.
+    `free` slots: this pivoting keeps the short vectors accurate beside the long ones.
     """
     vectors = basis.vectors
-    free = basis.owner == size
     here = jnp.arange(free.shape[0]) == slot
     old = lax.dynamic_index_in_dim(vectors, slot, keepdims=False, allow_negative_indices=False)
 
     # Add: a reflection of the free vectors leaves `slot` the only one not orthogonal to the normal.
-    pivot = product[slot]
+    pivot = lax.dynamic_index_in_dim(product, slot, keepdims=False, allow_negative_indices=False)
     ratios = jnp.where(free, product / pivot, 0)
     length = jnp.sqrt(jnp.sum(ratios**2))
-    direction = combine(ratios, vectors) / length
+    direction = times(ratios, vectors) / length
     mirror = (direction + old) / (length + 1)
     added = direction / (length * pivot)
 
     # Drop: the vector joins the face, and the owned ones are made orthogonal to it.
     overlap = times(vectors, metric_times(metric, old))
-    square = overlap[slot]
+    square = lax.dynamic_index_in_dim(overlap, slot, keepdims=False, allow_negative_indices=False)
 
-    new = jnp.where(add, added, old * lax.rsqrt(square))
+    # Each vector loses a multiple of one of three: for the free slots, the owned ones, and `slot`.
+    lines = jnp.where(add, jnp.stack([mirror, added]), old[None, :])
     weights = jnp.where(add, jnp.where(free, ratios, product), jnp.where(free, 0, overlap / square))
-    along = jnp.where(free[:, None], mirror[None, :], added[None, :])
-    updated = vectors - weights[:, None] * jnp.where(add, along, old[None, :])
-    updated = jnp.where(here[:, None], new[None, :], updated)
-    return Basis(
-        jnp.where(add | drop, updated, vectors),
-        jnp.where(here & (add | drop), jnp.where(add, owner, size), basis.owner),
-    )
+    weights = jnp.where(add | drop, weights, 0)
+    new = jnp.where(add, added, jnp.where(drop, old * lax.rsqrt(square), old))
+    updated = vectors - weights[:, None] * jnp.where(free[:, None], lines[:1], lines[1:])
+    return jnp.where(here[:, None], new[None, :], updated)

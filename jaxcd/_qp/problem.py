@@ -7,6 +7,7 @@ Bounds and rows are numbered together, bounds first: the constraints are
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # A row whose slack at x is below this many roundings, eps (|C||x| + |b|), has no slack.
@@ -24,14 +25,9 @@ class Problem(NamedTuple):
     room: Array  # (2, m + k) the same limits on A d
 
 
-def times(matrix: Array, v: Array) -> Array:
-    """`matrix @ v`."""
-    return jnp.sum(matrix * v[None, :], axis=1)
-
-
-def combine(weights: Array, matrix: Array) -> Array:
-    """`weights @ matrix`, in full precision on every device."""
-    return jnp.matmul(weights, matrix, precision=lax.Precision.HIGHEST)
+def times(a: Array, b: Array) -> Array:
+    """`a @ b`, in full precision on every device."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def metric_times(metric: Array, v: Array) -> Array:
@@ -40,14 +36,33 @@ def metric_times(metric: Array, v: Array) -> Array:
 
 
 def values(C: Array, v: Array) -> Array:
-    """`A v`."""
-    return jnp.concatenate([v, times(C, v)])
+    """`A v`, for a vector or each of a stack."""
+    return jnp.concatenate([v, times(v, C.T)], axis=-1)
 
 
 def normals(C: Array, weights: Array) -> Array:
     """`A' weights`."""
     m = C.shape[1]
-    return weights[:m] + combine(weights[m:], C)
+    return weights[:m] + times(weights[m:], C)
+
+
+def best(keys: tuple[Array, ...], *carried: Array) -> tuple[Array, ...]:
+    """The first index at which `keys` are largest in dictionary order, then each array's entry.
+
+    It is one reduction, where `argmax` and a look-up in each array would compile separately.
+    """
+
+    def larger(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        first = a[0] < b[0]
+        for i in range(len(keys), 0, -1):
+            first = (a[i] > b[i]) | ((a[i] == b[i]) & first)
+        return tuple(lax.select(first, u, v) for u, v in zip(a, b, strict=True))
+
+    size = keys[0].shape[0]
+    arrays = (jnp.arange(size, dtype=jnp.int32), *keys, *carried)
+    least = (size, *[-np.inf] * len(keys), *[0] * len(carried))
+    start = tuple(np.array(v, a.dtype) for v, a in zip(least, arrays, strict=True))
+    return lax.reduce(arrays, start, larger, (0,))
 
 
 def _power_of_two(a: Array) -> Array:

@@ -41,14 +41,14 @@ def solve_qp(
     side = jnp.where(at_upper, 1, jnp.where(at_lower, -1, 0)).astype(x.dtype)
     state = search(problem, side, finite & ~crossed)
 
-    point = state.point
-    signed = (low == high) | (state.side * point.multipliers > 0)
-    multipliers = jnp.where(signed, point.multipliers, 0) * factor
+    solved = state.status == SOLVED
+    multipliers = jnp.where(solved, state.multipliers * factor, 0)
+    y = jnp.clip(state.y / factor[:m], lower, upper)
     return QPResult(
-        jnp.clip(point.y / factor[:m], lower, upper),
-        jnp.clip(point.d / factor[:m], lower - x, upper - x),
+        jnp.where(multipliers[:m] > 0, upper, jnp.where(multipliers[:m] < 0, lower, y)),
+        jnp.clip(state.d / factor[:m], lower - x, upper - x),
         multipliers[:m],
         multipliers[m:],
         ~crossed & (state.status != EMPTY),
-        state.status == SOLVED,
+        solved,
     )

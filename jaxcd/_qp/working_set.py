@@ -5,140 +5,173 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._qp.basis import Basis, exchange, express, factorise, from_slots
-from jaxcd._qp.point import ACCEPTED, MAX_SHIFT, Point, refine
-from jaxcd._qp.problem import Problem, normals
+from jaxcd._qp.basis import Basis, exchange, factorise, from_slots, split
+from jaxcd._qp.point import Point, origin, refine
+from jaxcd._qp.problem import Problem, best, normals
 
-RUNNING, SOLVED, EMPTY, STALE = range(4)
-MAX_FACTORISATIONS = 8
+RUNNING, STALE, SOLVED, EMPTY = range(4)
+# What a constraint needs, least urgent first.
+NOTHING, ENTER, RELEASE, RESUME, LOAD, LOAD_EQUATION = range(6)
+
+TOLERANCE = 8.0  # roundings; each new factorisation allows half as many more
+MAX_FACTORISATIONS = 6
 
 
 class State(NamedTuple):
     basis: Basis
     point: Point
     side: Array  # (m + k,) +1 at the upper limit, -1 at the lower, 0 off the working set
-    queue: Array  # (m + k,) the sides of the rows that have yet to be put in the basis
-    entering: Array  # (m + k,) the side of the one constraint whose multiplier is growing
+    queued: Array  # (m + k,) the rows of the working set that are not yet in the basis
+    excused: Array  # (m + k,) violated only by the rounding of the constraints it depends on
     status: Array
     changes: Array
 
 
+def _choose(problem: Problem, tolerance: Array, state: State, point: Point) -> tuple[Array, ...]:
+    """The constraint to attend to, its need, its side, its violation and its multiplier."""
+    side, multipliers = state.side, point.multipliers
+    eps = jnp.finfo(side.dtype).eps
+    equation = problem.limits[0] == problem.limits[1]
+    below, above = point.gaps
+    excess = jnp.maximum(below, -above)
+    violated = (side == 0) & ~state.excused & (excess > tolerance * point.rounding)
+    slack = jnp.where(multipliers > 0, above, -below) > 4 * tolerance * point.rounding
+    wrong = jnp.where(side == 0, slack, side * multipliers < 0) & ~equation
+    wrong &= jnp.abs(multipliers) > eps**2 * point.scale
+
+    need = jnp.where(violated, jnp.where(multipliers == 0, ENTER, RESUME), NOTHING)
+    need = jnp.where(wrong, RELEASE, need)
+    need = jnp.where(state.queued, jnp.where(equation, LOAD_EQUATION, LOAD), need)
+    score = jnp.where(state.queued, 0, jnp.where(wrong, jnp.abs(multipliers), excess))
+    sign = jnp.where(above < 0, 1, -1).astype(side.dtype)
+    return best((need.astype(side.dtype), score), sign, multipliers)
+
+
 def _change(problem: Problem, tolerance: Array, state: State) -> State:
-    """Add a constraint, drop one, reconcile dependent rows, or stop."""
-    basis, point, side, queue, entering, _, changes = state
-    m, size = problem.x.shape[0], side.shape[0]
-    dtype = problem.x.dtype
-    eps = jnp.finfo(dtype).eps
+    """Add a constraint, drop one, excuse one, or stop."""
+    basis, side = state.basis, state.side
+    size, dtype = side.shape[0], side.dtype
+    has_rows = problem.C.shape[0] > 0
     index = jnp.arange(size, dtype=jnp.int32)
     equation = problem.limits[0] == problem.limits[1]
 
-    loading = jnp.any(queue != 0)
-    point = refine(problem, basis, side, point, tolerance, ~loading)
-    multipliers = point.multipliers
-
-    pull = jnp.where(equation, 0, -side * multipliers)
-    wrong = pull > eps**2 * jnp.max(jnp.abs(multipliers))
-    excess = jnp.maximum(point.gaps[0], -point.gaps[1])
-    violated = (side == 0) & (excess > tolerance * point.rounding)
-    rank = jnp.where(violated, 1, 0)
-    rank = jnp.where(wrong, 2, rank)
-    rank = jnp.where(entering != 0, 3, rank)
-    rank = jnp.where(queue != 0, jnp.where(equation, 5, 4), rank)
-    task = jnp.max(rank)
-    score = jnp.where(loading, 1, jnp.where(wrong, pull, excess))
-    chosen = lax.argmax(jnp.where(rank == task, score, -jnp.inf), 0, jnp.int32)
-    this = index == chosen
-    sides = jnp.where(point.gaps[1] < 0, 1, -1).astype(dtype)
-    sign = jnp.where(queue != 0, queue, jnp.where(entering != 0, entering, sides))[chosen]
-    gap = jnp.where(sign > 0, point.gaps[1], point.gaps[0])[chosen]
+    loading = jnp.any(state.queued) if has_rows else jnp.bool_(False)
+    point = refine(problem, basis, side, state.point, tolerance, ~loading)
     accurate = point.error <= tolerance
-    release = (task == 2) & accurate
-    enter = ((task == 1) | (task == 3)) & accurate
+    chosen, need, violation, sign, multiplier = _choose(problem, tolerance, state, point)
+    this = index == chosen
+    release = accurate & (need == RELEASE)
+    enter = accurate & ((need == ENTER) | (need == RESUME))
 
     normal = normals(problem.C, this.astype(dtype))
-    margin = jnp.where(loading, eps**-0.33, 16).astype(dtype)
-    product, clear, spanned = express(basis, problem.C, normal, margin)
+    margin = jnp.where(loading, jnp.finfo(dtype).eps ** -0.33, 16).astype(dtype)
+    parts = split(basis, problem.C, normal, margin)
     free = basis.owner == size
-    on_face = jnp.where(free, clear, 0)
-    dependent = jnp.all(on_face == 0)
-    weights = from_slots(basis, clear, size)
+    on_face = jnp.where(free, parts.clear, 0)
+    pivot_slot, pivot = best((jnp.abs(on_face),))
+    dependent = pivot == 0 if has_rows else jnp.bool_(False)
 
-    full = jnp.maximum(-sign * gap, 0) / jnp.sum(on_face**2)
-    falling = sign * side * jnp.where(equation, 0, weights)
-    lengths = jnp.where(falling > 0, jnp.maximum(side * multipliers, 0) / falling, jnp.inf)
-    partial = jnp.min(lengths)
-    blocker = lax.argmax(jnp.where(lengths == partial, falling, -1), 0, jnp.int32)
+    # As the multiplier of the chosen constraint grows by t, all of them change by -t relation.
+    # It is satisfied at t = full, unless another multiplier reaches 0 first, at t = partial.
+    relation = sign * (from_slots(basis, parts.clear, size) - this.astype(dtype))
+    falling = jnp.where(equation, 0, side * relation)
+    lengths = jnp.where(falling > 0, jnp.maximum(side * point.multipliers, 0) / falling, jnp.inf)
+    blocker, partial, _ = best((-lengths, falling))
+    partial = -partial
+    full = violation / jnp.sum(on_face**2)
+    unblocked = partial == jnp.inf
 
-    relation = weights - this.astype(dtype)
-    reach = relation * point.play
-    total = jnp.sum(jnp.abs(reach))
-    conflict = -sign * (gap + jnp.sum(relation * point.shift))
-    reconcile = enter & dependent & (conflict <= MAX_SHIFT / 2 * total) & (total > 0)
-    share = reach / total
-    move = jnp.where(reconcile, gap * share * (point.play / total) / jnp.sum(share**2), 0)
+    # A dependent constraint inherits the rounding of those it depends on.
+    reach = jnp.abs(relation) * jnp.where(unblocked, point.play, point.rounding)
+    reach = jnp.where(this | (index >= free.shape[0]), reach, 0)  # a working bound is exact
+    loosest, _ = best((jnp.where(this, 2 * reach, reach),))
+    noise = enter & dependent & (violation <= tolerance * jnp.sum(reach))
+    excuse = noise & (loosest == chosen)
 
     add = ~dependent & (loading | (enter & (full <= partial)))
-    blocked = enter & ~reconcile & ~add & (partial < jnp.inf)
-    stuck = enter & ~reconcile & ~add & ~blocked
-    drop = release | blocked
-    leaving = jnp.where(release, chosen, blocker)
-    slot = lax.argmax(
-        jnp.where(drop, (basis.owner == leaving).astype(dtype), jnp.abs(on_face)), 0, jnp.int32
+    blocked = enter & ~noise & ~add & ~unblocked
+    stuck = enter & ~noise & ~add & unblocked
+    leaving = jnp.where(release, chosen, jnp.where(noise, loosest, blocker))
+    leaving = jnp.where(release | blocked | (noise & ~excuse), leaving, -1)
+    slot, drop = best(((basis.owner == leaving).astype(dtype),))
+    drop = drop > 0
+    slot = jnp.where(add, pivot_slot, slot)
+
+    product = jnp.where(free & ~loading, parts.clear, parts.product)
+    vectors = exchange(basis, problem.metric, product, free, slot, add, drop)
+    owner = jnp.where(basis.owner == leaving, size, basis.owner)
+    owner = jnp.where(add & (index[: owner.shape[0]] == slot), chosen, owner)
+    side = jnp.where(this & add & ~loading, sign, side)
+    side = jnp.where((index == leaving) | (this & loading & ~add), 0, side)
+
+    multipliers = point.multipliers - jnp.where(blocked, partial * relation, 0)
+    multipliers = jnp.where((index == leaving) & ~noise, 0, multipliers)
+    force = point.force + jnp.where(blocked & ~dependent, sign * partial * parts.rest, 0)
+    force -= jnp.where(release, multiplier * normal, 0)
+
+    empty = dependent & ~jnp.any(parts.outside)
+    status = jnp.where(need == NOTHING, SOLVED, RUNNING)
+    status = jnp.where(stuck, jnp.where(empty, EMPTY, STALE), status)
+    return State(
+        Basis(vectors, owner),
+        point._replace(multipliers=multipliers, force=force),
+        side,
+        state.queued & ~this,
+        excuse & (state.excused | this),
+        jnp.where(accurate, status, STALE).astype(jnp.int32),
+        state.changes + 1,
     )
-    product = jnp.where(free & ~loading, clear, product)
-    new_basis = exchange(basis, problem.metric, product, slot, chosen, add, drop, size)
-
-    side = jnp.where(add & this, sign, jnp.where(drop & (index == leaving), 0, side))
-    entering = jnp.where(blocked & this, sign, 0)
-    moved = multipliers - jnp.where(blocked, sign * partial * relation, 0)
-    moved = jnp.where((side != 0) | (entering != 0) | loading, moved, 0)
-    force = point.force + jnp.where(blocked & dependent, 0, normals(problem.C, moved - multipliers))
-    miss = jnp.where(add & this & ~loading, gap, point.miss + move)
-    point = point._replace(multipliers=moved, shift=point.shift + move, force=force, miss=miss)
-
-    status = jnp.where(task == 0, SOLVED, RUNNING)
-    status = jnp.where(stuck, jnp.where(spanned & dependent, EMPTY, STALE), status)
-    status = jnp.where(loading | accurate, status, STALE).astype(jnp.int32)
-    return State(new_basis, point, side, jnp.where(this, 0, queue), entering, status, changes + 1)
 
 
-def search(problem: Problem, side: Array, wanted: Array) -> State:
+class Outcome(NamedTuple):
+    y: Array
+    d: Array
+    multipliers: Array
+    side: Array
+    status: Array
+    changes: Array
+    factorisations: Array
+
+
+def search(problem: Problem, side: Array, wanted: Array) -> Outcome:
     """Solve the problem from the working set `side`, unless it is not `wanted`."""
     m, size = problem.x.shape[0], side.shape[0]
-    dtype = problem.x.dtype
-    is_bound = jnp.arange(size) < m
-    zeros, none = jnp.zeros(m, dtype), jnp.zeros(size, dtype)
-    origin = Point(
-        problem.x, zeros, none, none, zeros, none, problem.room, none, none, jnp.zeros((), dtype)
-    )
+    eps = jnp.finfo(side.dtype).eps
 
-    def unfinished(carry: tuple[State, Array]) -> Array:
-        state, count = carry
-        return (
-            wanted
-            & ((state.status == STALE) | (state.status == RUNNING))
-            & (count < MAX_FACTORISATIONS)
-        )
+    def unfinished(last: Outcome) -> Array:
+        return wanted & (last.status < SOLVED) & (last.factorisations < MAX_FACTORISATIONS)
 
-    def attempt(carry: tuple[State, Array]) -> tuple[State, Array]:
-        last, count = carry
-        tolerance = ACCEPTED * (1 + count).astype(dtype)
-        state = State(
-            factorise(problem.metric, last.side[:m] != 0, size),
-            origin,
-            jnp.where(is_bound, last.side, 0),
-            jnp.where(is_bound, 0, last.side),
-            none,
+    def attempt(last: Outcome) -> Outcome:
+        tolerance = TOLERANCE * (1 + last.factorisations.astype(side.dtype) / 2)
+        active = last.side != 0
+        basis = factorise(problem.metric, active[:m], size)
+        queued = active & (jnp.arange(size) >= m)
+        start = State(
+            basis,
+            origin(problem),
+            last.side,
+            queued,
+            jnp.zeros(size, bool),
             jnp.int32(RUNNING),
-            last.changes,
+            jnp.int32(0),
         )
-        state = lax.while_loop(
-            lambda s: (s.status == RUNNING) & (s.changes < last.changes + 4 * size + 40),
-            lambda s: _change(problem, tolerance, s),
-            state,
+        end = lax.while_loop(
+            lambda state: (state.status == RUNNING) & (state.changes < 4 * size + 40),
+            lambda state: _change(problem, tolerance, state),
+            start,
         )
-        return state, count + 1
+        y, d, multipliers = end.point[:3]
+        multipliers = jnp.where(jnp.abs(multipliers) > eps**2 * end.point.scale, multipliers, 0)
+        return Outcome(
+            y,
+            d,
+            multipliers,
+            end.side,
+            end.status,
+            last.changes + end.changes,
+            last.factorisations + 1,
+        )
 
-    basis = Basis(jnp.zeros((m, m), dtype), jnp.zeros(m, jnp.int32))
-    start = State(basis, origin, side, none, none, jnp.int32(STALE), jnp.int32(0))
-    return lax.while_loop(unfinished, attempt, (start, jnp.int32(0)))[0]
+    zero = jnp.int32(0)
+    start = Outcome(*origin(problem)[:3], side, jnp.int32(STALE), zero, zero)
+    return lax.while_loop(unfinished, attempt, start)
