@@ -50,6 +50,45 @@ def factorise(metric: Array, fixed: Array, size: int) -> Basis:
     return Basis(inverse - times(times(coupling, inverse.T), inverse), owner)
 
 
+def load(basis: Basis, C: Array, queued: Array) -> tuple[Basis, Array]:
+    """Put the clearly independent `queued` rows in the basis at once, and return the others.
+
+    A first QR factorisation names the rows to leave out, and a second, if any were, does the work.
+    """
+    k, m = C.shape
+    rank = min(k, m)
+    eye = jnp.eye(m, dtype=C.dtype)
+
+    def attempt(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        _, wanted, _ = carry
+        # Free slots go first, longest vector first, so that short vectors keep their accuracy.
+        lengths = jnp.where(basis.owner == m + k, jnp.max(jnp.abs(basis.vectors), axis=1), 0)
+        order = jnp.argsort(-lengths)
+        vectors, owner = basis.vectors[order], basis.owner[order]
+        free = (owner == m + k)[:, None]
+        rows = jnp.argsort(~wanted)[:rank].astype(jnp.int32)
+        products = jnp.where(wanted[rows][None, :], times(vectors, C[rows].T), 0)
+        on_face = jnp.where(free, products, 0)
+        q, r = lax.linalg.qr(on_face, full_matrices=True)
+        least = jnp.finfo(C.dtype).eps ** 0.25 * jnp.max(jnp.abs(on_face), axis=0)
+        kept = jnp.abs(jnp.diagonal(r)) > least
+        done = jnp.all(kept == wanted[rows])
+
+        taken = jnp.pad(kept, (0, m - rank))
+        r = jnp.where(taken[None, :], jnp.pad(r, ((0, 0), (0, m - rank))), eye)
+        vectors = lax.linalg.triangular_solve(r, times(q.T, vectors), left_side=True)
+        vectors -= times(jnp.where(free, 0, products), vectors[:rank])
+        owner = jnp.where(taken, m + jnp.pad(rows, (0, m - rank)), owner)
+        new = Basis(jnp.where(done, vectors, basis.vectors), jnp.where(done, owner, basis.owner))
+        return new, jnp.zeros(k, bool).at[rows].set(kept), done
+
+    # Each failed attempt leaves out at least one row for good.
+    new, loaded, _ = lax.while_loop(
+        lambda carry: jnp.any(carry[1]) & ~carry[2], attempt, (basis, queued[m:], jnp.bool_(False))
+    )
+    return new, queued & ~jnp.pad(loaded, (m, 0))
+
+
 class Split(NamedTuple):
     """A normal as a combination of working normals and a part that acts on the face."""
 
@@ -87,7 +126,7 @@ def exchange(
     `free` slots: this pivoting keeps the short vectors accurate beside the long ones.
     """
     vectors = basis.vectors
-    here = jnp.arange(free.shape[0]) == slot
+    here = jnp.arange(free.shape[0], dtype=slot.dtype) == slot
     old = lax.dynamic_index_in_dim(vectors, slot, keepdims=False, allow_negative_indices=False)
 
     # Add: a reflection of the free vectors leaves `slot` the only one not orthogonal to the normal.

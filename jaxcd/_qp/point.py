@@ -34,15 +34,16 @@ def origin(problem: Problem) -> Point:
     return Point(x, jnp.zeros_like(x), none, problem.g, problem.room, none, none, zero, zero)
 
 
-def _miss(side: Array, gaps: Array) -> Array:
-    return jnp.where(side > 0, gaps[1], jnp.where(side < 0, gaps[0], 0))
+def _working(side: Array, pair: Array) -> Array:
+    """The entry of a lower and upper pair on each working side, and 0 off the working set."""
+    return jnp.where(side > 0, pair[1], jnp.where(side < 0, pair[0], 0))
 
 
 def _correct(problem: Problem, basis: Basis, side: Array, point: Point) -> tuple[Array, ...]:
     """`y`, `d` and the multipliers after a Newton step on the conditions of the working set."""
     m, size = point.y.shape[0], side.shape[0]
     eps = jnp.finfo(side.dtype).eps
-    miss = _miss(side, point.gaps)
+    miss = _working(side, point.gaps)
     miss = jnp.where(jnp.abs(miss) > IGNORED * point.rounding, miss, 0)
     slope = times(basis.vectors, point.force)
     step = times(jnp.where(basis.owner == size, -slope, to_slots(basis, miss)), basis.vectors)
@@ -55,7 +56,7 @@ def _correct(problem: Problem, basis: Basis, side: Array, point: Point) -> tuple
     from_y = jnp.abs(y) < jnp.abs(d)
     y, d = jnp.where(jnp.abs(y) < noise, 0, y), jnp.where(jnp.abs(d) < noise, 0, d)
     fixed = side[:m] != 0
-    y = jnp.where(fixed, _miss(side, problem.limits)[:m], jnp.where(from_y, y, problem.x + d))
+    y = jnp.where(fixed, _working(side, problem.limits)[:m], jnp.where(from_y, y, problem.x + d))
     return y, jnp.where(fixed | from_y, y - problem.x, d), multipliers
 
 
@@ -83,7 +84,7 @@ def _measure(problem: Problem, side: Array, y: Array, d: Array, multipliers: Arr
     rounding = eps * (jnp.where(from_y, size[0], size[1]) + floor) + info.tiny / eps
     play = jnp.where(jnp.arange(side.shape[0]) < y.shape[0], 0, 4 * eps * size[0]) + rounding
 
-    errors = jnp.concatenate([force_error, jnp.abs(_miss(side, gaps)) / rounding])
+    errors = jnp.concatenate([force_error, jnp.abs(_working(side, gaps)) / rounding])
     error = jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, errors))
     force = jnp.where(force_error > IGNORED, force, 0)
     return Point(y, d, multipliers, force, gaps, rounding, play, scale, error)

@@ -1,20 +1,31 @@
-"""The dual active-set iteration of Goldfarb and Idnani, from any first working set."""
+"""The dual active-set iteration of Goldfarb and Idnani, from any first working set.
+
+The point is always the minimiser on the working set. Multipliers of the wrong sign are released
+first, which makes any start dual feasible; then violated constraints enter until none is left.
+
+At a degenerate vertex a constraint can be violated only by the rounding of those it depends on.
+If another of them rounds more coarsely, that one leaves the working set and keeps its multiplier,
+as it is still active. Otherwise the violation is excused until the next change. So bounds hold
+exactly, and the error falls on the rows that are large enough to bear it.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._qp.basis import Basis, exchange, factorise, from_slots, split
+from jaxcd._qp.basis import Basis, exchange, factorise, from_slots, load, split
 from jaxcd._qp.point import Point, origin, refine
 from jaxcd._qp.problem import Problem, best, normals
 
 RUNNING, STALE, SOLVED, EMPTY = range(4)
-# What a constraint needs, least urgent first.
+# What a constraint needs, least urgent first. To resume is to enter with a multiplier already.
 NOTHING, ENTER, RELEASE, RESUME, LOAD, LOAD_EQUATION = range(6)
 
 TOLERANCE = 8.0  # roundings; each new factorisation allows half as many more
 MAX_FACTORISATIONS = 6
+# With fewer rows or variables, loading rows one by one costs less than compiling a faster way.
+MIN_BULK_SIZE = 300
 
 
 class State(NamedTuple):
@@ -109,6 +120,7 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
     force = point.force + jnp.where(blocked & ~dependent, sign * partial * parts.rest, 0)
     force -= jnp.where(release, multiplier * normal, 0)
 
+    # With nothing to drop, the relation is Farkas's proof that the set is empty.
     empty = dependent & ~jnp.any(parts.outside)
     status = jnp.where(need == NOTHING, SOLVED, RUNNING)
     status = jnp.where(stuck, jnp.where(empty, EMPTY, STALE), status)
@@ -124,6 +136,8 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
 
 
 class Outcome(NamedTuple):
+    """Where the search ended, in balanced units."""
+
     y: Array
     d: Array
     multipliers: Array
@@ -134,7 +148,10 @@ class Outcome(NamedTuple):
 
 
 def search(problem: Problem, side: Array, wanted: Array) -> Outcome:
-    """Solve the problem from the working set `side`, unless it is not `wanted`."""
+    """Solve the problem from the working set `side`, unless it is not `wanted`.
+
+    When refinement stalls or the changes run out, the working set reached is factorised afresh.
+    """
     m, size = problem.x.shape[0], side.shape[0]
     eps = jnp.finfo(side.dtype).eps
 
@@ -146,6 +163,11 @@ def search(problem: Problem, side: Array, wanted: Array) -> Outcome:
         active = last.side != 0
         basis = factorise(problem.metric, active[:m], size)
         queued = active & (jnp.arange(size) >= m)
+        if min(problem.C.shape) >= MIN_BULK_SIZE:
+            # Later attempts load every row with pivoting, which is slower and more accurate.
+            first = last.factorisations == 0
+            basis, left = load(basis, problem.C, queued & first)
+            queued = jnp.where(first, left, queued)
         start = State(
             basis,
             origin(problem),
