@@ -19,10 +19,11 @@ class Point(NamedTuple):
     y: Array  # (m,)
     d: Array  # (m,) y - x; of the two, the smaller entry is the accurate one
     multipliers: Array  # (m + k,)
+    widening: Array  # (m + k,) how far the limits of each row have moved out, in units of `play`
     force: Array  # (m,) the part of M d + g + A' multipliers still to be corrected
     gaps: Array  # (2, m + k) the limits less A y
     rounding: Array  # (m + k,) of the gaps
-    play: Array  # (m + k,) the rounding of A y, which is more than that where d is small
+    play: Array  # (m + k,) the rounding of a row at y, however small d is; 0 for a bound
     scale: Array  # the largest term of the force
     error: Array  # the largest residual on the working set, in roundings
 
@@ -31,7 +32,7 @@ def origin(problem: Problem) -> Point:
     """The point `x`, without multipliers."""
     x, none = problem.x, jnp.zeros_like(problem.room[0])
     zero = jnp.zeros((), x.dtype)
-    return Point(x, jnp.zeros_like(x), none, problem.g, problem.room, none, none, zero, zero)
+    return Point(x, jnp.zeros_like(x), none, none, problem.g, problem.room, none, none, zero, zero)
 
 
 def _working(side: Array, pair: Array) -> Array:
@@ -60,7 +61,9 @@ def _correct(problem: Problem, basis: Basis, side: Array, point: Point) -> tuple
     return y, jnp.where(fixed | from_y, y - problem.x, d), multipliers
 
 
-def _measure(problem: Problem, side: Array, y: Array, d: Array, multipliers: Array) -> Point:
+def _measure(
+    problem: Problem, side: Array, y: Array, d: Array, multipliers: Array, widening: Array
+) -> Point:
     """The residuals at a point, and the rounding of each."""
     info = jnp.finfo(y.dtype)
     eps, C = info.eps, problem.C
@@ -82,12 +85,13 @@ def _measure(problem: Problem, side: Array, y: Array, d: Array, multipliers: Arr
     from_y = size[0] < 0.7 * size[1]
     gaps = jnp.where(from_y[None, :], problem.limits - value[:1], problem.room - value[1:])
     rounding = eps * (jnp.where(from_y, size[0], size[1]) + floor) + info.tiny / eps
-    play = jnp.where(jnp.arange(side.shape[0]) < y.shape[0], 0, 4 * eps * size[0]) + rounding
+    play = jnp.where(jnp.arange(side.shape[0]) < y.shape[0], 0, 4 * eps * size[0] + rounding)
+    gaps += jnp.array([[-1], [1]], y.dtype) * (widening * play)[None, :]
 
     errors = jnp.concatenate([force_error, jnp.abs(_working(side, gaps)) / rounding])
     error = jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, errors))
     force = jnp.where(force_error > IGNORED, force, 0)
-    return Point(y, d, multipliers, force, gaps, rounding, play, scale, error)
+    return Point(y, d, multipliers, widening, force, gaps, rounding, play, scale, error)
 
 
 def refine(
@@ -101,6 +105,7 @@ def refine(
 
     def improve(carry: tuple[Point, Array]) -> tuple[Point, Array]:
         point, count = carry
-        return _measure(problem, side, *_correct(problem, basis, side, point)), count + 1
+        y, d, multipliers = _correct(problem, basis, side, point)
+        return _measure(problem, side, y, d, multipliers, point.widening), count + 1
 
     return lax.while_loop(unfinished, improve, (point, jnp.int32(0)))[0]

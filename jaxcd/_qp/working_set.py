@@ -7,6 +7,9 @@ At a degenerate vertex a constraint can be violated only by the rounding of thos
 If another of them rounds more coarsely, that one leaves the working set and keeps its multiplier,
 as it is still active. Otherwise the violation is excused until the next change. So bounds hold
 exactly, and the error falls on the rows that are large enough to bear it.
+
+A step far smaller than x resolves more finely than the rows at x are known, and may find them in
+conflict. Those rows are widened for good, since a search on an empty set would go round in circles.
 """
 
 from typing import NamedTuple
@@ -19,7 +22,7 @@ from jaxcd._qp.point import Point, origin, refine
 from jaxcd._qp.problem import Problem, best, normals
 
 RUNNING, STALE, SOLVED, EMPTY = range(4)
-# What a constraint needs, least urgent first. To resume is to enter with a multiplier already.
+# What a constraint needs, least urgent first. One that made another leave resumes entering.
 NOTHING, ENTER, RELEASE, RESUME, LOAD, LOAD_EQUATION = range(6)
 
 TOLERANCE = 8.0  # roundings; each new factorisation allows half as many more
@@ -34,15 +37,20 @@ class State(NamedTuple):
     side: Array  # (m + k,) +1 at the upper limit, -1 at the lower, 0 off the working set
     queued: Array  # (m + k,) the rows of the working set that are not yet in the basis
     excused: Array  # (m + k,) violated only by the rounding of the constraints it depends on
+    entering: Array  # the constraint for which the last change made room, or -1
     status: Array
     changes: Array
+
+
+def _equations(problem: Problem, point: Point) -> Array:
+    return (problem.limits[0] == problem.limits[1]) & (point.widening == 0)
 
 
 def _choose(problem: Problem, tolerance: Array, state: State, point: Point) -> tuple[Array, ...]:
     """The constraint to attend to, its need, its side, its violation and its multiplier."""
     side, multipliers = state.side, point.multipliers
     eps = jnp.finfo(side.dtype).eps
-    equation = problem.limits[0] == problem.limits[1]
+    equation = _equations(problem, point)
     below, above = point.gaps
     excess = jnp.maximum(below, -above)
     violated = (side == 0) & ~state.excused & (excess > tolerance * point.rounding)
@@ -50,21 +58,22 @@ def _choose(problem: Problem, tolerance: Array, state: State, point: Point) -> t
     wrong = jnp.where(side == 0, slack, side * multipliers < 0) & ~equation
     wrong &= jnp.abs(multipliers) > eps**2 * point.scale
 
-    need = jnp.where(violated, jnp.where(multipliers == 0, ENTER, RESUME), NOTHING)
-    need = jnp.where(wrong, RELEASE, need)
+    entering = jnp.arange(side.shape[0], dtype=jnp.int32) == state.entering
+    need = jnp.where(wrong, RELEASE, jnp.where(violated, ENTER, NOTHING))
+    need = jnp.where(violated & entering, RESUME, need)
     need = jnp.where(state.queued, jnp.where(equation, LOAD_EQUATION, LOAD), need)
-    score = jnp.where(state.queued, 0, jnp.where(wrong, jnp.abs(multipliers), excess))
+    score = jnp.where(state.queued, 0, jnp.where(need == RELEASE, jnp.abs(multipliers), excess))
     sign = jnp.where(above < 0, 1, -1).astype(side.dtype)
     return best((need.astype(side.dtype), score), sign, multipliers)
 
 
 def _change(problem: Problem, tolerance: Array, state: State) -> State:
-    """Add a constraint, drop one, excuse one, or stop."""
+    """Add a constraint, drop one, excuse one, widen some, or stop."""
     basis, side = state.basis, state.side
     size, dtype = side.shape[0], side.dtype
     has_rows = problem.C.shape[0] > 0
     index = jnp.arange(size, dtype=jnp.int32)
-    equation = problem.limits[0] == problem.limits[1]
+    equation = _equations(problem, state.point)
 
     loading = jnp.any(state.queued) if has_rows else jnp.bool_(False)
     point = refine(problem, basis, side, state.point, tolerance, ~loading)
@@ -93,7 +102,7 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
     unblocked = partial == jnp.inf
 
     # A dependent constraint inherits the rounding of those it depends on.
-    reach = jnp.abs(relation) * jnp.where(unblocked, point.play, point.rounding)
+    reach = jnp.abs(relation) * point.rounding
     reach = jnp.where(this | (index >= free.shape[0]), reach, 0)  # a working bound is exact
     loosest, _ = best((jnp.where(this, 2 * reach, reach),))
     noise = enter & dependent & (violation <= tolerance * jnp.sum(reach))
@@ -102,6 +111,17 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
     add = ~dependent & (loading | (enter & (full <= partial)))
     blocked = enter & ~noise & ~add & ~unblocked
     stuck = enter & ~noise & ~add & unblocked
+
+    # With nothing to drop, the relation is Farkas's proof that the set is empty, unless the
+    # conflict is within the rounding of the rows at y. Then they are widened to resolve it.
+    play = jnp.abs(relation) * point.play
+    conflict = violation / jnp.sum(play) + jnp.sum(play * point.widening) / jnp.sum(play)
+    widen = stuck & dependent & (conflict <= tolerance)
+    empty = dependent & ~jnp.any(parts.outside)
+    widened = widen & (play > 0)
+    widening = jnp.where(widened, jnp.maximum(point.widening, 1.25 * conflict), point.widening)
+    side = jnp.where(widened & (side != 0), -jnp.sign(relation), side)
+
     leaving = jnp.where(release, chosen, jnp.where(noise, loosest, blocker))
     leaving = jnp.where(release | blocked | (noise & ~excuse), leaving, -1)
     slot, drop = best(((basis.owner == leaving).astype(dtype),))
@@ -120,16 +140,15 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
     force = point.force + jnp.where(blocked & ~dependent, sign * partial * parts.rest, 0)
     force -= jnp.where(release, multiplier * normal, 0)
 
-    # With nothing to drop, the relation is Farkas's proof that the set is empty.
-    empty = dependent & ~jnp.any(parts.outside)
     status = jnp.where(need == NOTHING, SOLVED, RUNNING)
-    status = jnp.where(stuck, jnp.where(empty, EMPTY, STALE), status)
+    status = jnp.where(stuck & ~widen, jnp.where(empty, EMPTY, STALE), status)
     return State(
         Basis(vectors, owner),
-        point._replace(multipliers=multipliers, force=force),
+        point._replace(multipliers=multipliers, widening=widening, force=force),
         side,
         state.queued & ~this,
         excuse & (state.excused | this),
+        jnp.where(drop & ~release, chosen, -1),
         jnp.where(accurate, status, STALE).astype(jnp.int32),
         state.changes + 1,
     )
@@ -174,6 +193,7 @@ def search(problem: Problem, side: Array, wanted: Array) -> Outcome:
             last.side,
             queued,
             jnp.zeros(size, bool),
+            jnp.int32(-1),
             jnp.int32(RUNNING),
             jnp.int32(0),
         )
