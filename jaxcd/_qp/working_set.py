@@ -26,7 +26,7 @@ RUNNING, STALE, SOLVED, EMPTY = range(4)
 NOTHING, ENTER, RELEASE, RESUME, LOAD, LOAD_EQUATION = range(6)
 
 TOLERANCE = 8.0  # roundings; each new factorisation allows half as many more
-MAX_FACTORISATIONS = 6
+MAX_FACTORISATIONS = 5
 # With fewer rows or variables, loading rows one by one costs less than compiling a faster way.
 MIN_BULK_SIZE = 300
 
@@ -60,10 +60,10 @@ def _choose(problem: Problem, tolerance: Array, state: State, point: Point) -> t
 
     entering = jnp.arange(side.shape[0], dtype=jnp.int32) == state.entering
     need = jnp.where(wrong, RELEASE, jnp.where(violated, ENTER, NOTHING))
-    need = jnp.where(violated & entering, RESUME, need)
+    need = jnp.where(entering & (violated | (multipliers != 0)), RESUME, need)
     need = jnp.where(state.queued, jnp.where(equation, LOAD_EQUATION, LOAD), need)
     score = jnp.where(state.queued, 0, jnp.where(need == RELEASE, jnp.abs(multipliers), excess))
-    sign = jnp.where(above < 0, 1, -1).astype(side.dtype)
+    sign = jnp.where(jnp.where(excess > 0, above < 0, multipliers > 0), 1, -1).astype(side.dtype)
     return best((need.astype(side.dtype), score), sign, multipliers)
 
 
@@ -119,7 +119,7 @@ def _change(problem: Problem, tolerance: Array, state: State) -> State:
     widen = stuck & dependent & (conflict <= tolerance)
     empty = dependent & ~jnp.any(parts.outside)
     widened = widen & (play > 0)
-    widening = jnp.where(widened, jnp.maximum(point.widening, 1.25 * conflict), point.widening)
+    widening = jnp.where(widened, jnp.maximum(point.widening, 1.5 * conflict), point.widening)
     side = jnp.where(widened & (side != 0), -jnp.sign(relation), side)
 
     leaving = jnp.where(release, chosen, jnp.where(noise, loosest, blocker))
@@ -198,7 +198,7 @@ def search(problem: Problem, side: Array, wanted: Array) -> Outcome:
             jnp.int32(0),
         )
         end = lax.while_loop(
-            lambda state: (state.status == RUNNING) & (state.changes < 4 * size + 40),
+            lambda state: (state.status == RUNNING) & (state.changes < 8 * size + 100),
             lambda state: _change(problem, tolerance, state),
             start,
         )
