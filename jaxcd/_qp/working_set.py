@@ -62,8 +62,11 @@ def _choose(problem: Problem, tolerance: Array, state: State, point: Point) -> t
     need = jnp.where(wrong, RELEASE, jnp.where(violated, ENTER, NOTHING))
     need = jnp.where(entering & (violated | (multipliers != 0)), RESUME, need)
     need = jnp.where(state.queued, jnp.where(equation, LOAD_EQUATION, LOAD), need)
-    score = jnp.where(state.queued, 0, jnp.where(need == RELEASE, jnp.abs(multipliers), excess))
-    sign = jnp.where(jnp.where(excess > 0, above < 0, multipliers > 0), 1, -1).astype(side.dtype)
+    # An inequality resumes on the side of its multiplier, wherever rounding has moved the point.
+    upper = jnp.where(entering & ~equation & (multipliers != 0), multipliers > 0, above < 0)
+    score = jnp.where(need == RELEASE, jnp.abs(multipliers), jnp.where(upper, -above, below))
+    score = jnp.where(state.queued, 0, score)
+    sign = jnp.where(upper, 1, -1).astype(side.dtype)
     return best((need.astype(side.dtype), score), sign, multipliers)
 
 
