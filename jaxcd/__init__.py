@@ -1,0 +1,55 @@
+"""Gradient projection and block coordinate descent over products of polyhedra, in JAX."""
+
+from jaxcd._methods.auto import Auto
+from jaxcd._methods.cyclic import Cyclic
+from jaxcd._methods.gradient_projection import GradientProjection
+from jaxcd._methods.greedy import Greedy
+from jaxcd._methods.jacobi import Jacobi
+from jaxcd._methods.randomized import Randomized
+from jaxcd._methods.rules import Armijo, UnitStep
+from jaxcd._methods.scalings import Fixed, Newton
+from jaxcd._methods.taylor_newton import TaylorNewton
+from jaxcd._objectives.least_squares import LeastSquares
+from jaxcd._objectives.linear_model import LinearModel
+from jaxcd._objectives.quadratic import Quadratic
+from jaxcd._sets.box import Box, NonNegative
+from jaxcd._sets.box_section import BoxSection
+from jaxcd._sets.from_scipy import from_scipy
+from jaxcd._sets.polyhedron import Polyhedron
+from jaxcd._sets.product import Multipliers
+from jaxcd._sets.simplex import Simplex
+from jaxcd._solve.results import Solution, Status, Trace
+from jaxcd._solve.solve import project, solve
+from jaxcd._solve.trace import trace
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Armijo",
+    "Auto",
+    "Box",
+    "BoxSection",
+    "Cyclic",
+    "Fixed",
+    "GradientProjection",
+    "Greedy",
+    "Jacobi",
+    "LeastSquares",
+    "LinearModel",
+    "Multipliers",
+    "Newton",
+    "NonNegative",
+    "Polyhedron",
+    "Quadratic",
+    "Randomized",
+    "Simplex",
+    "Solution",
+    "Status",
+    "TaylorNewton",
+    "Trace",
+    "UnitStep",
+    "from_scipy",
+    "project",
+    "solve",
+    "trace",
+]

@@ -1,0 +1,146 @@
+"""The derivative of a minimiser, by the implicit function theorem on its face.
+
+With `g` the gradient, the conditions that stay true under a small change of the data are
+
+    g(x) + C' row + bound = 0,    C x = limit on active rows,    x = limit on fixed entries.
+
+Differentiating them gives one symmetric linear system in the free entries of `dx` and the active
+entries of `drow`. It goes through `lax.custom_linear_solve`, so that JAX can transpose it and
+differentiate it again, while the solver behind it is never differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcd._numerics import finite_part
+from jaxcd._sets.domain import Active, Domain
+
+Pair = tuple[Array, Array]
+FaceSolver = Callable[[Any, Domain, Array, Active, Pair], Pair]
+"""`(data, domain, x, active, rhs)` to the solution of the system. NaN if there is none."""
+
+
+class Optimum(NamedTuple):
+    """A minimiser with its value and signed multipliers, or their tangents."""
+
+    x: Array
+    value: Array
+    bound: Array
+    row: Array
+
+
+def tangents(
+    function: Callable[[Any, Array], Array],
+    solver: FaceSolver,
+    primals: tuple[Any, Domain],
+    moves: tuple[Any, Domain],
+    optimum: Optimum,
+    ok: Array,
+    nudge: bool = False,
+) -> Optimum:
+    """How the minimiser of `function(data, x)` over `domain` follows `moves` of the two.
+
+    `moves` may hold symbolic zeros. Where `ok` is false the result is NaN, but a zero cotangent
+    still gives zero. With `nudge`, curvature is taken just inside the bounds.
+    """
+    primals, optimum = jax.tree.map(lambda leaf: _gated(leaf, ok), (primals, optimum))
+    leaves, tree = jax.tree.flatten(primals)
+    moving = {
+        i: move
+        for i, move in enumerate(tree.flatten_up_to(moves))
+        if not isinstance(move, SymbolicZero) and move.dtype != jax.dtypes.float0
+    }
+    data, domain = primals
+    x, _, bound, row = optimum
+    frozen_data, frozen_domain, frozen_x = lax.stop_gradient((data, domain, x))
+    active = frozen_domain.active(frozen_x)
+    free, on_row = ~(active.lower | active.upper), active.lo | active.hi
+    nudged = frozen_domain.nudged_inside(frozen_x) if nudge else 0
+
+    def conditions(changed: dict[int, Array]) -> tuple[Array, ...]:
+        data, domain = tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        value, grad = jax.value_and_grad(function, 1)(data, x + nudged)
+        limit = _limit(active.lower, active.upper, bound, domain.lower, domain.upper)
+        error = domain.rows(x) - _limit(active.lo, active.hi, row, domain.lo, domain.hi)
+        return value, grad + domain.normals(row), limit, error
+
+    gated = {i: jnp.where(ok, move, 0) for i, move in moving.items()}
+    _, (dvalue, dgrad, dlimit, derror) = jax.jvp(
+        conditions, ({i: leaves[i] for i in moving},), (gated,)
+    )
+
+    def response(dx: Array, drow: Array) -> Pair:
+        bend = jax.jvp(lambda x: jax.grad(function, 1)(data, x), (x + nudged,), (dx,))[1]
+        return bend + domain.normals(drow), domain.rows(dx)
+
+    def system(unknown: Pair) -> Pair:
+        top, bottom = response(jnp.where(free, unknown[0], 0), jnp.where(on_row, unknown[1], 0))
+        return jnp.where(free, top, unknown[0]), jnp.where(on_row, bottom, unknown[1])
+
+    def solve(_: Any, rhs: Pair) -> Pair:
+        rhs = jnp.where(ok, rhs[0], 0), jnp.where(ok, rhs[1], 0)
+        return solver(frozen_data, frozen_domain, frozen_x + nudged, active, rhs)
+
+    if not any(isinstance(m, jax.Array) for m in (moves[1].lower, moves[1].upper)):
+        top, bottom = dgrad, derror
+    else:
+        top, bottom = response(dlimit, jnp.zeros_like(row))
+        top, bottom = top + dgrad, bottom + derror
+    rhs = jnp.where(free, -top, 0), jnp.where(on_row, -bottom, 0)
+    dx, drow = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
+    dx, drow = jnp.where(free, dx, dlimit), jnp.where(on_row, drow, 0)
+    result = Optimum(
+        x=dx,
+        # The envelope theorem needs no solve, so a singular Hessian cannot spoil it.
+        value=dvalue + jnp.sum(row * derror) - jnp.sum(bound * dlimit),
+        bound=jnp.where(free, 0, -(dgrad + response(dx, drow)[0])),
+        row=drow,
+    )
+    source = sum(
+        (jnp.sum(move).astype(x.dtype) for move in moving.values()), jnp.zeros((), x.dtype)
+    )
+    return jax.tree.map(lambda t: jnp.where(ok, t, 0) + _poison(source, t.shape, ok), result)
+
+
+def no_tangent(value: Any) -> Any:
+    """Zero tangents for outputs that have no derivative."""
+    return jax.tree.map(lambda v: SymbolicZero(jax.typeof(v).to_tangent_aval()), value)
+
+
+def _limit(on_low: Array, on_high: Array, multiplier: Array, low: Array, high: Array) -> Array:
+    """The limit that holds. Of two equal ones, it is the one that pushes."""
+    upper = on_high & (~on_low | (multiplier > 0))
+    return jnp.where(upper, finite_part(high), jnp.where(on_low, finite_part(low), 0))
+
+
+def _gated(leaf: Any, ok: Array) -> Any:
+    return _gate(leaf, ok) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+
+@jax.custom_jvp
+def _gate(value: Array, ok: Array) -> Array:
+    """The identity, but higher derivatives pass only if `ok`, whatever NaN a failure makes."""
+    return value
+
+
+@_gate.defjvp
+def _gate_jvp(primals: Pair, moves: Pair) -> Pair:
+    return _gate(*primals), jnp.where(primals[1], moves[0], 0)
+
+
+def _poison(source: Array, shape: tuple[int, ...], ok: Array) -> Array:
+    """A map that is 0 if `ok`. Otherwise it is NaN, and its transpose is NaN except at 0.
+
+    Multiplying by NaN would also turn the zero cotangent of a masked result into NaN.
+    """
+    return lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(source, shape),
+        solve=lambda _, v: jnp.where(ok, jnp.zeros_like(v), jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(ok | (v == 0), jnp.zeros_like(v), jnp.nan),
+    )

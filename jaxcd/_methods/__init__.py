@@ -1,0 +1,1 @@
+"""Methods: how one step is taken."""

@@ -1,0 +1,54 @@
+"""Each block once, in turn."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._inputs import is_traced
+from jaxcd._methods.base import Move, Setting
+from jaxcd._methods.scaled import ScaledMethod
+from jaxcd._methods.sweep import Sweep
+from jaxcd._objectives.base import Point
+from jaxcd._tree import assign, pytree
+
+
+@pytree
+class Cyclic(ScaledMethod):
+    """Each block in turn takes a scaled step, with its own step size.
+
+    `scaling` defaults to `Newton()` and `step` to `Armijo()`. `order` is a permutation of the
+    block numbers.
+    """
+
+    order: Any
+
+    def __init__(self, scaling: Any = None, step: Any = None, order: Any = None) -> None:
+        ScaledMethod.__init__(self, scaling, step)
+        assign(self, order=None if order is None else _read_order(order))
+
+    def _order(self, count: int) -> Array:
+        """The block numbers in the order of their updates."""
+        if self.order is None:
+            return jnp.arange(count, dtype=jnp.int32)
+        if jnp.shape(self.order) != (count,):
+            raise ValueError(f"`order` has shape {jnp.shape(self.order)}, for {count} blocks.")
+        return jnp.clip(jnp.asarray(self.order).astype(jnp.int32), 0, count - 1)
+
+    def _step(
+        self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
+    ) -> Move:
+        sweep = Sweep(self, setting, constants, point)
+        if self.order is None:
+            return sweep.finish(sweep.in_turn())
+        return sweep.finish(sweep.in_order(self._order(sweep.blocks.num_blocks)))
+
+
+def _read_order(order: Any) -> Any:
+    if is_traced(order):
+        return jnp.asarray(order)
+    order = np.asarray(order)
+    if order.ndim == 0 or not np.all(np.sort(order) == np.arange(order.shape[-1])):
+        raise ValueError("`order` must be a permutation of the block numbers 0, 1, ..., n - 1.")
+    return order.astype(np.int32)

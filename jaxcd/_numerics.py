@@ -1,0 +1,82 @@
+"""Small numerical and control-flow helpers."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+DENSE_LIMIT = 2048
+"""The most variables that a dense Hessian, scaling or polyhedral block may span."""
+
+
+def eps(x: Any) -> float:
+    """The spacing of floats at 1, in the precision of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def huge(x: Any) -> float:
+    """A number beyond the scale of any problem, whose square is still finite."""
+    return float(jnp.finfo(x.dtype).max) ** 0.4
+
+
+def largest(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
+    """The max norm, 0 for an empty array."""
+    return jnp.max(jnp.abs(x), axis=axis, keepdims=keepdims, initial=0)
+
+
+def divide(a: Any, b: Array, otherwise: Any = 0) -> Array:
+    """`a / b`, or `otherwise` where `b` is zero, with finite derivatives there."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def finite_part(x: Array) -> Array:
+    """`x` with zeros in place of infinities and NaN."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def times(matrix: Array, v: Array) -> Array:
+    """Multiply by a square matrix, or by a diagonal one held as a vector."""
+    return matrix * v if matrix.ndim == 1 else matmul(matrix, v)
+
+
+def select(condition: Array, a: T, b: T) -> T:
+    """`a if condition else b`, leaf by leaf."""
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value) if condition else value`.
+
+    Under `vmap`, `lax.cond` always runs its branches. This loop of at most one turn is skipped
+    unless some member of the batch needs it.
+    """
+    never = jnp.zeros_like(condition)
+    return lax.while_loop(lambda s: s[0], lambda s: (never, update(s[1])), (condition, value))[1]
+
+
+def probes(count: int, size: int, dtype: Any, seed: Array | int = 0) -> Array:
+    """Fixed, random-looking rows with entries of either sign and a magnitude in [0.5, 1.5]."""
+    first = jnp.asarray(seed * count + 1).astype(jnp.uint32) * jnp.uint32(size)
+    bits = first + jnp.arange(count * size, dtype=jnp.uint32).reshape(count, size)
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
+    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)
+
+
+def require_dense(size: int, what: str, advice: str) -> None:
+    """Refuse, before anything is allocated, a dense matrix that is too large."""
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"{what} needs a dense matrix on {size} variables, and the limit is "
+            f"{DENSE_LIMIT}. {advice}"
+        )

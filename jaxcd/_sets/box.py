@@ -1,0 +1,68 @@
+"""Bounds on each entry."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._inputs import as_array, broadcast
+from jaxcd._sets.base import Blocks, Set
+from jaxcd._tree import assign, pytree
+
+
+@pytree
+class Box(Set):
+    """`lower <= x <= upper`, broadcast against `x`. Each entry is a block.
+
+    `None`, alone or as an entry of a list, means no bound.
+    """
+
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+        assign(self, **read_bounds(lower, upper))
+
+    def _blocks(self, shape: tuple[int, ...], dtype: Any) -> Blocks:
+        n = math.prod(shape)
+        lower = broadcast(self.lower, shape, dtype, "lower").reshape(n, 1)
+        upper = broadcast(self.upper, shape, dtype, "upper").reshape(n, 1)
+        none = jnp.zeros((n, 0), dtype)
+        return Blocks(lower, upper, jnp.zeros((1, 0, 1), dtype), none, none, 0)
+
+
+@pytree
+class NonNegative(Set):
+    """`x >= 0`. Each entry is a block."""
+
+    def _blocks(self, shape: tuple[int, ...], dtype: Any) -> Blocks:
+        return Box(lower=0.0)._blocks(shape, dtype)
+
+
+def read_bounds(lower: Any, upper: Any) -> dict[str, Any]:
+    """Convert a set's `lower` and `upper` arguments."""
+    return {
+        "lower": as_array(lower, "lower", missing=-math.inf),
+        "upper": as_array(upper, "upper", missing=math.inf),
+    }
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """Clip so that an entry on a bound follows the bound. `jnp.clip` has slope 1/2 there."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def box_step(
+    metric: Array, g: Array, x: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """Minimise `g'd + d' diag(metric) d / 2` with `y = x + d` in a box.
+
+    Returns `y`, `d` and the signed multipliers. Working on `d` keeps a step that is below the
+    rounding of `x`.
+    """
+    free = -g / metric
+    below, above = free <= lower - x, free >= upper - x
+    d = jnp.where(below, lower - x, jnp.where(above, upper - x, free))
+    y = jnp.where(below, lower, jnp.where(above, upper, clip(x + d, lower, upper)))
+    return y, d, jnp.where(below | above, -(g + metric * d), 0)

@@ -1,0 +1,85 @@
+"""The face of a set at a point: the null space of the constraints that are active there.
+
+Its dimension is data, so it is held as a mask of free entries and, for each block, a padded
+orthonormal basis of the active rows. Dependent rows are met in the least-squares sense.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._numerics import divide, eps, largest
+from jaxcd._sets.domain import Active, Domain, Span, join
+from jaxcd._tree import pytree
+
+
+@pytree
+class Face:
+    """A face in the variables `u = x / scale`.
+
+    `normals[g]`, of shape `(n, r, m)`, has orthonormal or zero rows that span the active rows of
+    each block of group `g` on its free entries. `normals[g] = weights[g] @ (C * scale)` there.
+    """
+
+    domain: Domain
+    free: Array
+    rows: Array
+    normals: tuple[Array, ...]
+    weights: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, domain: Domain, active: Active, scale: Array | None = None) -> "Face":
+        free, rows = ~(active.lower | active.upper), active.lo | active.hi
+        columns = jnp.where(free, jnp.ones_like(domain.lower) if scale is None else scale, 0)
+        pairs = [_orthonormalise(span, columns, rows) for span in domain.spans()]
+        normals, weights = zip(*pairs, strict=True)
+        return cls(domain, free, rows, normals, weights)
+
+    def dimension(self) -> Array:
+        ranks = [jnp.any(normals != 0, axis=2) for normals in self.normals]
+        return jnp.sum(self.free, dtype=jnp.int32) - jnp.sum(join(ranks), dtype=jnp.int32)
+
+    def tangent(self, v: Array) -> Array:
+        """The orthogonal projection of `v` on the face."""
+        v = jnp.where(self.free, v, 0)
+        if not self.domain.has_rows:
+            return v
+        pairs = zip(self.domain.spans(), self.normals, strict=True)
+        return v - join([_combine(U, _apply(U, span.entries(v))) for span, U in pairs])
+
+    def lift(self, values: Array) -> Array:
+        """The shortest move of the free entries that changes the active rows by `values`."""
+        values = jnp.where(self.rows, values, 0)
+        return join([_combine(U, _apply(W, span.rows(values))) for span, U, W in self._parts()])
+
+    def coefficients(self, v: Array) -> Array:
+        """The weights of the active rows whose sum is nearest to `v` on the free entries."""
+        v = jnp.where(self.free, v, 0)
+        return join([_combine(W, _apply(U, span.entries(v))) for span, U, W in self._parts()])
+
+    def _parts(self) -> list[tuple[Span, Array, Array]]:
+        return list(zip(self.domain.spans(), self.normals, self.weights, strict=True))
+
+
+def _apply(matrices: Array, v: Array) -> Array:
+    return jnp.sum(matrices * v[:, None, :], axis=2)
+
+
+def _combine(matrices: Array, weights: Array) -> Array:
+    return jnp.sum(matrices * weights[:, :, None], axis=1)
+
+
+def _orthonormalise(span: Span, columns: Array, active: Array) -> tuple[Array, Array]:
+    n, m, k, _ = span.group
+    if k == 0:
+        return jnp.zeros((n, 0, m), columns.dtype), jnp.zeros((n, 0, 0), columns.dtype)
+    rows = span.matrix * span.entries(columns)[:, None, :]
+    rows = jnp.where(span.rows(active)[:, :, None], rows, 0)
+    peak = largest(rows, axis=2, keepdims=True)
+    inverse = divide(1, peak * jnp.linalg.norm(divide(rows, peak), axis=2, keepdims=True))
+    if k == 1:
+        return rows * inverse, inverse
+    unit = rows * inverse
+    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(unit), unit, 0), False)
+    kept = (values > 8 * max(k, m) ** 0.5 * eps(rows) * values[:, :1])[:, :, None]
+    weights = divide(jnp.swapaxes(left * inverse, 1, 2), jnp.where(kept, values[:, :, None], 0))
+    return jnp.where(kept & (span.entries(columns) != 0)[:, None, :], right, 0), weights

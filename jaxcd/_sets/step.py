@@ -1,0 +1,75 @@
+"""The scaled projection: minimise `g'd + d'Md / 2` with `x + d` in the set."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._numerics import finite_part, times
+from jaxcd._qp import QPResult, solve_qp
+from jaxcd._sets.box import box_step
+from jaxcd._sets.domain import Domain, Span, join
+from jaxcd._sets.section_step import section_step
+
+
+class Step(NamedTuple):
+    """The minimiser `y = x + d`, where `g + M d + C' row + bound = 0`.
+
+    Multipliers are positive at an upper limit and negative at a lower one.
+    """
+
+    y: Array
+    d: Array
+    bound: Array
+    row: Array
+    feasible: Array
+    solved: Array
+
+
+def scaled_step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
+    """Take the exact step in a diagonal (one axis) or dense (two axes) metric."""
+    if metric.ndim == 1 or (domain.size == 1 and not domain.is_polyhedral):
+        parts = [_group_step(span, domain, x, g, metric.ravel()) for span in domain.spans()]
+        y, d, bound, row, feasible, solved = (join(field) for field in zip(*parts, strict=True))
+        return Step(y, d, bound, row, jnp.all(feasible), jnp.all(solved))
+    rows = domain.dense_rows()
+    return Step(*solve_qp(metric, g, x, domain.lower, domain.upper, rows, domain.lo, domain.hi))
+
+
+def nearest(domain: Domain, x: Array) -> Step:
+    """The Euclidean projection of `x`."""
+    return scaled_step(domain, x, jnp.zeros_like(x), jnp.ones_like(x))
+
+
+def model_terms(domain: Domain, x: Array, metric: Array, step: Step) -> tuple[Array, Array]:
+    """`d'Md`, and the `gap >= 0` in `-g'd = d'Md + gap`.
+
+    The gap is what the constraints that the step ran into are worth. Computing `g'd` directly
+    would lose a short step in the rounding of the part of `g` that is normal to the face.
+    """
+    gap = jnp.sum(jnp.abs(step.bound * step.d))
+    if domain.is_polyhedral:
+        room = domain.around(x)
+        gap += jnp.sum(jnp.abs(step.row * finite_part(jnp.where(step.row > 0, room.hi, room.lo))))
+    return jnp.sum(step.d * times(metric, step.d)), gap
+
+
+def _group_step(span: Span, domain: Domain, x: Array, g: Array, metric: Array) -> QPResult:
+    entries = [span.entries(v) for v in (metric, g, x, domain.lower, domain.upper)]
+    lo, hi = span.rows(domain.lo), span.rows(domain.hi)
+    if span.group.k == 0:
+        yes = jnp.ones(1, bool)
+        return QPResult(*box_step(*(v.ravel() for v in entries)), lo, yes, yes)
+
+    def one(entries: list[Array], rows: Array, lo: Array, hi: Array) -> QPResult:
+        metric, g, x, lower, upper = entries
+        if span.group.is_polyhedral:
+            return solve_qp(metric, g, x, lower, upper, rows, lo, hi)
+        return section_step(metric, g, x, lower, upper, rows[0], hi[0])
+
+    if span.group.n == 1:
+        return one([v[0] for v in entries], span.matrix[0], lo[0], hi[0])
+    if len(span.matrix) == 1:
+        return jax.vmap(one, (0, None, 0, 0))(entries, span.matrix[0], lo, hi)
+    return jax.vmap(one)(entries, span.matrix, lo, hi)

@@ -1,0 +1,1 @@
+"""The driver that runs a method, and the entry points built on it."""

@@ -1,0 +1,111 @@
+"""`solve` and `project`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcd._inputs import as_array, as_count, is_traced
+from jaxcd._methods.auto import Auto
+from jaxcd._methods.base import Method
+from jaxcd._methods.rules import scalar
+from jaxcd._problem import Arguments, read_arguments, read_key
+from jaxcd._sets.differentiable import differentiable_step
+from jaxcd._sets.product import Product, read_product
+from jaxcd._solve.derivative import minimise
+from jaxcd._solve.driver import Limits
+from jaxcd._solve.results import Solution
+
+
+def solve(
+    fun: Callable[..., Any],
+    x0: Any,
+    constraint: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    blocks: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    key: Any = None,
+) -> Solution:
+    """Minimise the smooth convex function `fun(x, *args)` over a product of polyhedra.
+
+    Works under `jit` and `vmap`. The solution's `x`, `value` and `multipliers` are differentiable
+    in `args`, in whatever `fun` holds or closes over, and in the data of the sets.
+
+    Args:
+        fun: A JAX function that returns a scalar, or a structured objective such as `Quadratic`.
+        x0: The start, an array or a pytree of arrays. It is projected on the set, and its dtype
+            is the working precision.
+        constraint: A set, `None`, or a pytree of these that is a prefix of `x0`.
+        args: Further arguments of `fun`.
+        method: How to step. The default is `Auto()`.
+        blocks: An int `k` joins each `k` consecutive blocks. A sequence of sequences of block
+            numbers, naming each block once, joins them and gives their order.
+        tol: An absolute bound on the residual. The default is as tight as rounding allows, and
+            does not depend on the units of `fun` or `x`.
+        max_steps: The most steps to take: by default 2000 for `Auto` and 100,000 for the others.
+        key: The random key of `Randomized`.
+
+    Returns:
+        A `Solution`. Failure is reported in its `status`, not raised.
+
+    >>> import jaxcd
+    >>> fun = jaxcd.LeastSquares([[2, 1], [1, 3]], [4, -1])
+    >>> print(jaxcd.solve(fun, [0, 0], jaxcd.NonNegative()).x.round(3))
+    [1.4 0. ]
+    """
+    method = Auto() if method is None else method
+    arguments = read_arguments(fun, x0, constraint, args, method, blocks)
+    return _solve(arguments, _read_limits(tol, max_steps, method), read_key(key, method))
+
+
+def project(constraint: Any, x: Any) -> Any:
+    """The point of the set that is nearest to `x`, differentiable in `x` and in the set's data.
+
+    The result is NaN if the set is empty, or if `x` or the data holds a NaN.
+
+    >>> import jaxcd
+    >>> print(jaxcd.project(jaxcd.Simplex(), [2, 2, 0]))
+    [0.5 0.5 0. ]
+    """
+    return _project(*read_product(constraint, x, "x"))
+
+
+@jax.jit
+def _solve(arguments: Arguments, limits: Limits, key: Array | None) -> Solution:
+    problem = arguments.problem()
+    tol = scalar(limits.tol, problem.x.dtype, "tol")
+    limits = Limits(tol, scalar(limits.max_steps, jnp.int32, "max_steps"))
+    (x, value, bound, row), residual, status, num_steps = minimise(problem, limits, key)
+    multipliers = arguments.product.multipliers(bound, row)
+    return Solution(problem.variables.restore(x), value, residual, status, num_steps, multipliers)
+
+
+@jax.jit
+def _project(product: Product, leaves: list[Any]) -> Any:
+    x, domain = product.variables.join(leaves), product.domain()
+    step = differentiable_step(domain, x, jnp.zeros_like(x), jnp.ones_like(x))
+    # Adding the NaN, rather than selecting it, keeps the NaN in the derivative too.
+    failure = jnp.where(step.solved & domain.is_well_formed(), jnp.zeros((), x.dtype), jnp.nan)
+    return product.variables.restore(step.y + failure)
+
+
+def _read_limits(tol: Any, max_steps: Any, method: Method) -> Limits:
+    if tol is None:
+        tol = np.array(-1.0)
+    else:
+        tol = as_array(tol, "tol")
+        if is_traced(tol):
+            tol = jnp.maximum(tol, 0)
+        elif not np.all(np.asarray(tol) >= 0):
+            raise ValueError(f"`tol` must be at least 0, not {tol}.")
+    if max_steps is None:
+        max_steps = method._default_max_steps
+    if not is_traced(max_steps):
+        max_steps = np.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
+    return Limits(tol, max_steps)

@@ -1,0 +1,57 @@
+"""Recognising a ray along which the objective falls without end."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._linear import conjugate_gradient
+from jaxcd._methods.base import Setting
+from jaxcd._numerics import divide, eps, huge, largest, when
+from jaxcd._objectives.base import Point
+from jaxcd._sets.step import nearest
+
+
+def is_unbounded(setting: Setting, old: Point, new: Point, due: Array) -> Array:
+    """Whether the move from `old` to `new` shows such a ray. Only looks if `due`."""
+    cone, d = setting.domain.recession_cone(), new.x - old.x
+    unblocked = largest(jnp.clip(d, cone.lower, cone.upper)) > largest(d) / 2
+    if setting.domain.has_rows:
+        value, size = cone.rows(d), cone.absolute().rows(jnp.abs(d))
+        unblocked &= jnp.all(
+            jnp.maximum(cone.lo - value, value - cone.hi) <= size / 2 + largest(size) / 8
+        )
+    straight = jnp.sum(new.grad * d) < jnp.sum(old.grad * d) / 4
+    straight |= largest(new.x) > largest(old.x) / eps(d) ** 0.5
+    suspect = due & unblocked & straight & (jnp.sum(old.grad * d) < 0) & (new.value < old.value)
+    far = (largest(new.x) > huge(d)) & (new.value < old.value)
+    return far | when(suspect, lambda _: _is_ray(setting, old, d), jnp.bool_(False))
+
+
+def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
+    """Clean `d` of what has curvature or leaves the set, and test what is left."""
+    model, unit = setting.model, eps(d)
+    product = model.hessian(setting.nudged(point))
+    d = d / largest(d)
+    if not setting.domain.has_rows:
+        cone = setting.domain.recession_cone()
+        free = (cone.lower < d) & (d < cone.upper)
+        d = jnp.where(free, d, 0)
+        bend = jnp.where(free, product(d), 0)
+        d -= conjugate_gradient(lambda v: jnp.where(free, product(v), 0), bend, 30)
+    step = nearest(setting.domain.recession_cone(), d)
+    d = jnp.where(jnp.abs(step.y) > unit**0.5, step.y, 0)
+    fixed, spread = model.gradient_terms(setting.nudged(point), jnp.abs(d))
+    slope, noise = jnp.sum(point.grad * d), 4 * unit * jnp.sum(spread * jnp.abs(d))
+    rounding = jnp.sum(fixed * jnp.abs(d) + spread * jnp.abs(point.x))
+    falls = step.solved & (largest(d) > 0.1) & (-slope > 256 * unit * rounding)
+    # Curvature within rounding may be real. Even then the fall must dwarf the objective's value,
+    # which it cannot for a sum of squares.
+    falls &= (jnp.sum(d * product(d)) <= noise) & (slope**2 > 100 * noise * jnp.abs(point.value))
+    if model.is_quadratic:
+        return falls
+    # Other functions may bend further on: look as far as rounding allows.
+    reach = jnp.minimum(divide(-slope / 100, noise, jnp.inf), huge(d) ** 0.9)
+    x = jnp.clip(
+        point.x + jnp.where(falls, reach, 0) * d, setting.domain.lower, setting.domain.upper
+    )
+    far = setting.evaluate(x)
+    return falls & ((jnp.sum(far.grad * d) <= slope / 2) | (far.value == -jnp.inf))
