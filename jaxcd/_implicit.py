@@ -78,22 +78,26 @@ def tangents(
         bend = jax.jvp(lambda x: jax.grad(function, 1)(data, x), (x + nudged,), (dx,))[1]
         return bend + domain.normals(drow), domain.rows(dx)
 
-    def system(unknown: Pair) -> Pair:
-        top, bottom = response(jnp.where(free, unknown[0], 0), jnp.where(on_row, unknown[1], 0))
-        return jnp.where(free, top, unknown[0]), jnp.where(on_row, bottom, unknown[1])
+    # One vector holds both unknowns: JAX cannot transpose a solve with a partly constant input.
+    unknown, n = jnp.concatenate([free, on_row]), len(x)
 
-    def solve(_: Any, rhs: Pair) -> Pair:
-        rhs = jnp.where(ok, rhs[0], 0), jnp.where(ok, rhs[1], 0)
-        return solver(frozen_data, frozen_domain, frozen_x + nudged, active, rhs)
+    def system(v: Array) -> Array:
+        kept = jnp.where(unknown, v, 0)
+        return jnp.where(unknown, jnp.concatenate(response(kept[:n], kept[n:])), v)
+
+    def solve(_: Any, rhs: Array) -> Array:
+        rhs = jnp.where(ok, rhs, 0)
+        parts = solver(frozen_data, frozen_domain, frozen_x + nudged, active, (rhs[:n], rhs[n:]))
+        return jnp.concatenate(parts)
 
     if not any(isinstance(m, jax.Array) for m in (moves[1].lower, moves[1].upper)):
         top, bottom = dgrad, derror
     else:
         top, bottom = response(dlimit, jnp.zeros_like(row))
         top, bottom = top + dgrad, bottom + derror
-    rhs = jnp.where(free, -top, 0), jnp.where(on_row, -bottom, 0)
-    dx, drow = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
-    dx, drow = jnp.where(free, dx, dlimit), jnp.where(on_row, drow, 0)
+    rhs = jnp.where(unknown, -jnp.concatenate([top, bottom]), 0)
+    change = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
+    dx, drow = jnp.where(free, change[:n], dlimit), jnp.where(on_row, change[n:], 0)
     result = Optimum(
         x=dx,
         # The envelope theorem needs no solve, so a singular Hessian cannot spoil it.

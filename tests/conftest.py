@@ -6,6 +6,14 @@ from pathlib import Path
 import jax
 import pytest
 
+# Compiling is most of the cost of these small problems, so XLA is asked to do it quickly. The
+# examples run in processes of their own, with the defaults that users get.
+USER_XLA_FLAGS = os.environ.setdefault("JAXCD_USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = QUICK + " " + USER_XLA_FLAGS
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
