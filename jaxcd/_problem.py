@@ -10,6 +10,7 @@ from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import finite_part, largest
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.function import read_objective
+from jaxcd._objectives.rounded import rounded
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.partition import Merging, check_merging, read_merging
 from jaxcd._sets.product import Product, read_product
@@ -27,12 +28,14 @@ class Problem:
     x: Array
     variables: Variables = static()
     merging: Merging = static()
+    bounded: bool = static(default=False)
 
     def setting(self, differentiable: bool = False) -> Setting:
         """Lay the problem out for taking steps."""
         scale = jax.lax.stop_gradient(largest(finite_part(self.x)))
         model = self.objective._model()
-        return Setting(model, self.domain, self.variables, self.merging, scale, differentiable)
+        fixed = (self.domain, self.variables, self.merging, scale, differentiable)
+        return Setting(model, *fixed, rough=rounded(model), bounded=self.bounded)
 
 
 @pytree
@@ -50,7 +53,7 @@ class Arguments:
         check_merging(domain.groups, self.merging)
         objective = self.objective._fitted(variables.size, variables.dtype)
         x = variables.join(self.leaves)
-        return Problem(objective, domain, self.method, x, variables, self.merging)
+        return Problem(objective, domain, self.method, x, variables, self.merging, self.product.bounded)
 
 
 def read_arguments(
@@ -71,6 +74,11 @@ def read_key(key: Any, method: Method) -> Array | None:
         return None
     if key is None:
         raise ValueError(f"`key` is needed by {type(method).__name__}: pass jax.random.key(seed).")
+    return key_data(key)
+
+
+def key_data(key: Any) -> Array:
+    """Check one random key, and give it as plain integers."""
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not ((typed and key.shape == ()) or (not typed and dtype == "uint32" and key.ndim == 1)):

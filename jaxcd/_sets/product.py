@@ -31,10 +31,11 @@ class Multipliers(NamedTuple):
 
 @pytree
 class Product:
-    """The set of each leaf of `x`."""
+    """The set of each leaf of `x`. If it is known to be `bounded`, less code is compiled."""
 
     sets: tuple[Set, ...]
     variables: Variables = static()
+    bounded: bool = static(default=False)
 
     def domain(self) -> Domain:
         return Domain.of(self._parts())
@@ -63,8 +64,8 @@ class Product:
         return [owner._blocks(shape, self.variables.dtype) for owner, shape in pairs]
 
 
-def read_product(constraint: Any, x: Any, name: str) -> tuple[Product, list[Any]]:
-    """Match `constraint` with the variables `x`, and return the leaves of `x` as float arrays."""
+def read_sets(constraint: Any) -> tuple[list[Set | None], Any]:
+    """The sets in `constraint`, and the tree that holds them."""
     sets, tree = jax.tree.flatten(constraint, lambda node: node is None or isinstance(node, Set))
     for item in sets:
         if not (item is None or isinstance(item, Set)):
@@ -72,6 +73,12 @@ def read_product(constraint: Any, x: Any, name: str) -> tuple[Product, list[Any]
                 "`constraint` must be None, a set such as Box, or a pytree of these, but it holds "
                 f"a {type(item).__name__}. For SciPy's bounds and constraints, use from_scipy."
             )
+    return sets, tree
+
+
+def read_product(constraint: Any, x: Any, name: str) -> tuple[Product, list[Any]]:
+    """Match `constraint` with the variables `x`, and return the leaves of `x` as float arrays."""
+    sets, tree = read_sets(constraint)
     variables, leaves = read_variables(x, name, like=tree)
     subtrees = tree.flatten_up_to(variables.tree.unflatten(leaves))
     per_leaf = tuple(
@@ -79,7 +86,7 @@ def read_product(constraint: Any, x: Any, name: str) -> tuple[Product, list[Any]
         for item, subtree in zip(sets, subtrees, strict=True)
         for _ in jax.tree.leaves(subtree)
     )
-    return Product(per_leaf, variables), leaves
+    return Product(per_leaf, variables, all(item._is_bounded() for item in per_leaf)), leaves
 
 
 _UNBOUNDED = Box()

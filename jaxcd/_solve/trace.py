@@ -14,6 +14,7 @@ from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import largest, select
 from jaxcd._objectives.base import Point
 from jaxcd._problem import Arguments, read_arguments, read_key
+from jaxcd._sets.domain import Domain
 from jaxcd._solve.results import Status, Trace
 from jaxcd._solve.start import RUNNING, begin, is_finite
 from jaxcd._solve.stopping import tolerance
@@ -65,6 +66,13 @@ def residual(setting: Setting, point: Point) -> Array:
     return jnp.where(step.solved, largest(step.d), jnp.nan)
 
 
+def count_active(domain: Domain, x: Array) -> Array:
+    """The number of bounds and inequalities that hold with equality."""
+    on = domain.active(x)
+    rows = jnp.sum((on.lo | on.hi) & (domain.lo < domain.hi), dtype=jnp.int32)
+    return jnp.sum(on.lower | on.upper, dtype=jnp.int32) + rows
+
+
 @partial(jax.jit, static_argnums=(2, 3))
 def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool) -> Trace:
     problem = arguments.problem()
@@ -80,11 +88,9 @@ def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool
             lambda: take_step(setting, method, constants, *state),
         )
         here = state[0]
-        on = domain.active(here.x)
-        bounds = jnp.sum(on.lower | on.upper, dtype=jnp.int32)
-        rows = jnp.sum((on.lo | on.hi) & (domain.lo < domain.hi), dtype=jnp.int32)
+        active = count_active(domain, here.x)
         gap = jnp.where(started, residual(setting, here), jnp.inf)
-        return tuple(state), (here.x if keep_x else None, here.value, gap, size, bounds + rows)
+        return tuple(state), (here.x if keep_x else None, here.value, gap, size, active)
 
     state = (point, method._start(setting, point, key), status)
     (_, _, status), (x, *history) = lax.scan(advance, state, jnp.arange(num_steps + 1))
