@@ -24,6 +24,8 @@ class Setting(NamedTuple):
     merging: Merging
     scale: Array  # the size of the start, for judging what is a short step
     differentiable: bool  # whether steps must support reverse-mode derivatives
+    rough: Model | None = None  # a cheaper model, good to a few digits
+    bounded: bool = False  # whether the set is known at trace time to be bounded
 
     def partition(self) -> Partition:
         return partition(self.domain.groups, self.merging)

@@ -1,5 +1,6 @@
-"""A dense active-set solver for strictly convex quadratic programmes."""
+"""Dense active-set solvers for strictly convex quadratic programmes."""
 
+from jaxcd._qp.primal import solve_sections
 from jaxcd._qp.solve import QPResult, solve_qp
 
-__all__ = ["QPResult", "solve_qp"]
+__all__ = ["QPResult", "solve_qp", "solve_sections"]

@@ -32,6 +32,11 @@ class Set(abc.ABC):
     def _blocks(self, shape: tuple[int, ...], dtype: Any) -> Blocks:
         """Describe the set for an array of this shape, or say which argument does not fit."""
 
+    def _is_bounded(self) -> bool:
+        """Whether data on the host shows the set to be bounded."""
+        limits = (getattr(self, name, None) for name in ("lower", "upper"))
+        return all(isinstance(v, np.ndarray) and bool(np.isfinite(v).all()) for v in limits)
+
     def _equation_shape(self, shape: tuple[int, ...], count: int) -> tuple[int, ...]:
         """The shape in which the multipliers of the equations are reported."""
         return (*shape[:-1], count)

@@ -32,5 +32,8 @@ class Simplex(Set):
         upper = jnp.where(mask, jnp.inf, lower)
         return Blocks(lower, upper, jnp.ones((1, 1, m), dtype), total, total, 1)
 
+    def _is_bounded(self) -> bool:
+        return True
+
     def _equation_shape(self, shape: tuple[int, ...], count: int) -> tuple[int, ...]:
         return shape[:-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._numerics import finite_part, times
-from jaxcd._qp import QPResult, solve_qp
+from jaxcd._qp import QPResult, solve_qp, solve_sections
 from jaxcd._sets.box import box_step
 from jaxcd._sets.domain import Domain, Span, join
 from jaxcd._sets.section_step import section_step
@@ -28,12 +28,14 @@ class Step(NamedTuple):
 
 
 def scaled_step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
-    """Take the exact step in a diagonal (one axis) or dense (two axes) metric."""
+    """Take the exact step in a diagonal metric (one axis), or from a feasible `x` in a dense one."""
     if metric.ndim == 1 or (domain.size == 1 and not domain.is_polyhedral):
         parts = [_group_step(span, domain, x, g, metric.ravel()) for span in domain.spans()]
         y, d, bound, row, feasible, solved = (join(field) for field in zip(*parts, strict=True))
         return Step(y, d, bound, row, jnp.all(feasible), jnp.all(solved))
     rows = domain.dense_rows()
+    if not domain.is_polyhedral:
+        return Step(*solve_sections(metric, g, x, domain.lower, domain.upper, rows, domain.hi))
     return Step(*solve_qp(metric, g, x, domain.lower, domain.upper, rows, domain.lo, domain.hi))
 
 

@@ -10,6 +10,7 @@ from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import eps, largest, select, when
 from jaxcd._objectives.base import Point
 from jaxcd._problem import Problem
+from jaxcd._sets.step import Step
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
 from jaxcd._solve.stopping import Tolerance, excess, tolerance, unit_step
@@ -39,6 +40,7 @@ class _Record(NamedTuple):
     gradient: Array
     excess: Array
     idle: Array
+    first: Array  # the gradient at the start
 
 
 class _State(NamedTuple):
@@ -49,7 +51,11 @@ class _State(NamedTuple):
     record: _Record
     stuck: Array
     count: Array
+    failure: Array  # of the last step, which left the point as it was
     status: Array
+    multipliers: tuple[Array, Array]
+    residual: Array
+    finished: Array
 
 
 def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
@@ -63,19 +69,33 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         move = method._step(setting, constants, state.point, state.memory, goal)
         count, good = state.count + 1, is_finite(move.point)
         due = _is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
-        endless = is_unbounded(setting, state.anchor, move.point, due)
-        endless |= (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
+        endless = (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
+        if not setting.bounded:
+            endless |= is_unbounded(setting, state.anchor, move.point, due)
         return state._replace(
             point=select(good & ~endless, move.point, state.point),
             memory=move.memory,
             anchor=select(due, move.point, state.anchor),
             stuck=method._is_stuck(state.point, move),
             count=count,
-            status=first_status((endless, Status.UNBOUNDED), (~good, Status.NONFINITE)),
+            failure=first_status((endless, Status.UNBOUNDED), (~good, Status.NONFINITE)),
         )
 
     def iterate(state: _State) -> _State:
-        state = _judge(setting, method, limits, state)
+        # The test needs one of two projections. A last turn of the loop computes the other, which
+        # saves compiling the projection twice.
+        over = state.status != RUNNING
+        on_cone = (limits.tol < 0) != over
+        step = unit_step(setting, state.point, on_cone)
+        judged = _judge(setting, method, limits, state, step)
+        state = judged._replace(
+            status=jnp.where(over, state.status, judged.status),
+            multipliers=select(on_cone, (step.bound, step.row), state.multipliers),
+            residual=jnp.where(
+                on_cone, state.residual, jnp.where(step.solved, largest(step.d), jnp.nan)
+            ),
+            finished=over,
+        )
         return when(state.status == RUNNING, advance, state)
 
     worst, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.zeros_like(point.x)
@@ -84,29 +104,30 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         memory=method._start(setting, point, key),
         anchor=point,
         allowed=Tolerance(zero, zero),
-        record=_Record(worst, worst, worst, jnp.int32(0)),
+        record=_Record(worst, worst, worst, jnp.int32(0), worst),
         stuck=jnp.bool_(False),
         count=jnp.int32(0),
+        failure=jnp.int32(RUNNING),
         status=status,
+        multipliers=(zero, jnp.zeros_like(setting.domain.lo)),
+        residual=worst,
+        finished=status != RUNNING,
     )
-    state = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
-    point = state.point
-    steps = lax.map(lambda on_cone: unit_step(setting, point, on_cone), jnp.array([False, True]))
-    residual = jnp.where(steps.solved[0], largest(steps.d[0]), jnp.nan)
-    started = status == RUNNING
-    bound, row = (jnp.where(started, v[1], jnp.nan) for v in (steps.bound, steps.row))
-    optimum = Optimum(point.x, point.value, bound, row)
-    return Outcome(optimum, jnp.where(started, residual, jnp.inf), state.status, state.count)
+    state = lax.while_loop(lambda state: ~state.finished, iterate, state)
+    bound, row = (jnp.where(status == RUNNING, v, jnp.nan) for v in state.multipliers)
+    optimum = Optimum(state.point.x, state.point.value, bound, row)
+    return Outcome(optimum, state.residual, state.status, state.count)
 
 
-def _judge(setting: Setting, method: Method, limits: Limits, state: _State) -> _State:
+def _judge(setting: Setting, method: Method, limits: Limits, state: _State, step: Step) -> _State:
     """Give the current point its status."""
     point, domain, default, best = state.point, setting.domain, limits.tol < 0, state.record
-    step = unit_step(setting, point, default)
     gradient = largest(step.d)
     # The tolerance costs a gradient or two, so it is only renewed now and then, and before use.
     close = excess(domain, step, state.allowed.loose) <= 1
-    renew = default & (_is_power_of_two(state.count) | close | state.stuck | (best.idle > 0))
+    close |= gradient <= eps(gradient) ** 0.6 * best.first
+    due = _is_power_of_two(state.count) & (state.count % 8 == 0)
+    renew = default & (state.status == RUNNING) & (due | close | state.stuck | (best.idle > 0))
     allowed = when(renew, lambda _: tolerance(setting, point), state.allowed)
     ratio = jnp.where(default, excess(domain, step, allowed.tight), jnp.inf)
 
@@ -119,6 +140,7 @@ def _judge(setting: Setting, method: Method, limits: Limits, state: _State) -> _
         gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
         idle=jnp.where(fell | better, 0, best.idle + 1),
+        first=jnp.where(state.count == 0, gradient, best.first),
     )
     near, final = method._patience(setting, state.count)
     ended = renew & (state.stuck | (record.idle >= near))
@@ -129,6 +151,7 @@ def _judge(setting: Setting, method: Method, limits: Limits, state: _State) -> _
         (state.stuck | (record.idle >= final), Status.STALLED),
         (state.count >= limits.max_steps, Status.MAX_STEPS),
     )
+    status = jnp.where(state.failure == RUNNING, status, state.failure)
     return state._replace(allowed=allowed, record=record, status=status)
 
 

@@ -27,7 +27,7 @@ class Tolerance(NamedTuple):
 
 def tolerance(setting: Setting, point: Point) -> Tolerance:
     """What rounding allows at this point."""
-    unit, model = eps(point.x), setting.model
+    unit, model = eps(point.x), setting.rough or setting.model
     weights = jnp.abs(point.x) + _floor(setting, point.x)
     size = largest(weights)
     weights = divide(weights, size, 1)

@@ -7,7 +7,8 @@ from jaxcd._linear import conjugate_gradient
 from jaxcd._methods.base import Setting
 from jaxcd._numerics import divide, eps, huge, largest, when
 from jaxcd._objectives.base import Point
-from jaxcd._sets.step import nearest
+from jaxcd._sets.domain import Active
+from jaxcd._sets.face import Face
 
 
 def is_unbounded(setting: Setting, old: Point, new: Point, due: Array) -> Array:
@@ -30,19 +31,26 @@ def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
     """Clean `d` of what has curvature or leaves the set, and test what is left."""
     model, unit = setting.model, eps(d)
     product = model.hessian(setting.nudged(point))
-    d = d / largest(d)
-    if not setting.domain.has_rows:
-        cone = setting.domain.recession_cone()
-        free = (cone.lower < d) & (d < cone.upper)
-        d = jnp.where(free, d, 0)
-        bend = jnp.where(free, product(d), 0)
-        d -= conjugate_gradient(lambda v: jnp.where(free, product(v), 0), bend, 30)
-    step = nearest(setting.domain.recession_cone(), d)
-    d = jnp.where(jnp.abs(step.y) > unit**0.5, step.y, 0)
+    cone, d = setting.domain.recession_cone(), d / largest(d)
+    near = unit ** (1 / 3)
+    value, slack = cone.rows(d), near * cone.absolute().rows(jnp.ones_like(d))
+    on = Active(
+        d <= cone.lower + near,
+        d >= cone.upper - near,
+        value <= cone.lo + slack,
+        value >= cone.hi - slack,
+    )
+    face = Face.of(cone, on)
+
+    def bend(v: Array) -> Array:
+        return face.tangent(product(face.tangent(v)))
+
+    d = face.tangent(d - conjugate_gradient(bend, bend(d), 30))
+    d = jnp.where(jnp.abs(d) > unit**0.75, d, 0)
     fixed, spread = model.gradient_terms(setting.nudged(point), jnp.abs(d))
     slope, noise = jnp.sum(point.grad * d), 4 * unit * jnp.sum(spread * jnp.abs(d))
     rounding = jnp.sum(fixed * jnp.abs(d) + spread * jnp.abs(point.x))
-    falls = step.solved & (largest(d) > 0.1) & (-slope > 256 * unit * rounding)
+    falls = cone.contains(d, unit**-0.3) & (largest(d) > 0.1) & (-slope > 256 * unit * rounding)
     # Curvature within rounding may be real. Even then the fall must dwarf the objective's value,
     # which it cannot for a sum of squares.
     falls &= (jnp.sum(d * product(d)) <= noise) & (slope**2 > 100 * noise * jnp.abs(point.value))

@@ -13,30 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._methods.auto.task import Proposal, Task, propose
 from jaxcd._numerics import divide, eps, largest
 from jaxcd._objectives.base import Operator
 from jaxcd._sets.domain import Active, Domain
+from jaxcd._sets.face import Face
 from jaxcd._sets.step import scaled_step
-
-
-class Task(NamedTuple):
-    """Minimise `g'd + d'Hd / 2` with `x + d` in the domain."""
-
-    domain: Domain
-    x: Array
-    g: Array
-    diagonal: Array  # positive, and near the diagonal of H
-    goal: Array  # for each entry of the gradient on the face
-    forcing: Array | float  # or stop when that gradient has shrunk by this factor
-
-
-class Proposal(NamedTuple):
-    """A feasible point `y = x + d`. `finished` is false if the search ran out of means."""
-
-    y: Array
-    d: Array
-    slope: Array  # g'd, free of the rounding in the part of g that is normal to the face
-    finished: Array
 
 
 class _State(NamedTuple):
@@ -50,45 +32,44 @@ class _State(NamedTuple):
     finished: Array
 
 
-def conjugate_search(task: Task, product: Operator, budget: Array | int) -> Proposal:
-    """Search for at most `budget` iterations."""
+def conjugate_search(
+    task: Task, product: Operator, budget: Array | int, rough: Array | bool = False
+) -> Proposal:
+    """Search for at most `budget` iterations. A `rough` product has single precision."""
     room, metric = task.domain.around(task.x), task.diagonal
-    zero = jnp.zeros_like(task.x)
-    tiny = 16 * eps(zero)
+    zero, unit = jnp.zeros_like(task.x), eps(task.x)
+    flatness = jnp.where(rough, 1e-6, 16 * unit).astype(zero.dtype)
 
     def iterate(state: _State) -> _State:
         d, g = state.d, state.g
-        active = _active(room, d)
+        active = room.active(d)._replace(lower=d <= room.lower, upper=d >= room.upper)
         jacobi = scaled_step(room.cone(active), zero, g, metric)
         z = jacobi.d
-        norm = jnp.sum(metric * z * z)
+        # On this face the gradient acts as -metric z, which has no large normal part.
+        downhill = metric * z
+        norm = jnp.sum(downhill * z)
         first = jnp.where(state.count == 0, norm, state.first)
         # The goal allows for the rounding of x, which is growing by d.
-        met = jnp.all(metric * jnp.abs(z) <= task.goal + eps(z) * metric * jnp.abs(d))
+        met = jnp.all(jnp.abs(downhill) <= task.goal + unit * metric * jnp.abs(d))
         met |= norm <= task.forcing**2 * first
-        held, rows = jacobi.bound != 0, jacobi.row != 0
-        face = room.pinned(d, held, rows)
-        kept = Active(active.lower | held, active.upper | held, active.lo | rows, active.hi | rows)
-        p = z + divide(norm, state.norm) * state.p
-        p = scaled_step(room.cone(kept), zero, -metric * p, metric).d
-        # On this face the gradient acts as -metric z, which has no large normal part.
-        descent = jnp.sum(metric * z * p)
-        p = jnp.where(descent > 0.1 * norm, p, z)
-        descent = jnp.where(descent > 0.1 * norm, descent, norm)
+        p = z + divide(norm, state.norm) * _along_face(room, active, metric, state.p)
+        descent = jnp.sum(downhill * p)
         h = product(p)
         curvature, reference = jnp.sum(p * h), jnp.sum(metric * p * p)
-        flat = curvature <= tiny * reference
-        length = jnp.where(met, 0, descent / jnp.maximum(curvature, eps(z) ** 0.7 * reference))
-        y, change, blocked = _advance(face, product, metric, d, z, p, h, length)
+        flat = curvature <= flatness * reference
+        length = descent / jnp.maximum(curvature, unit**0.7 * reference)
+        sound = jacobi.solved & jnp.isfinite(length) & ~(flat & rough & ~met)
+        length = jnp.where(met | ~sound | (descent <= 0), 0, length)
+        face = room.pinned(d, jacobi.bound != 0, jacobi.row != 0) if room.has_rows else room
+        y, change, blocked = _advance(face, product, metric, d, downhill, p, h, length)
         if room.has_rows:
             g = g + room.normals(jnp.where(room.lo == room.hi, jacobi.row, 0))
-        sound = jacobi.solved & jnp.isfinite(length)
-        finished = met | (flat & ~blocked)
+        finished = met | (flat & ~blocked & (length > 0))
         return _State(
             d=jnp.where(sound, y, d),
             g=g + change,
             p=p,
-            norm=jnp.where(flat, 0, norm),
+            norm=jnp.where(flat | (descent < 0.1 * norm), 0, norm),
             first=first,
             count=state.count + 1,
             going=sound & ~finished & (state.count + 1 < budget),
@@ -103,25 +84,11 @@ def conjugate_search(task: Task, product: Operator, budget: Array | int) -> Prop
     return propose(task, end.d, end.finished)
 
 
-def propose(task: Task, d: Array, finished: Array) -> Proposal:
-    """Turn a displacement into a point that lies exactly on the bounds it reached."""
-    domain, x, g = task.domain, task.x, task.g
-    below, above = d <= domain.lower - x, d >= domain.upper - x
-    y = jnp.clip(x + d, domain.lower, domain.upper)
-    y = jnp.where(below, domain.lower, jnp.where(above, domain.upper, y))
-    if domain.has_rows:
-        # The rows only see the rounding of d, but their multipliers would magnify it.
-        limits = domain.pinned(y, below | above, jnp.zeros(domain.lo.shape, bool))
-        settled = scaled_step(limits, y, jnp.zeros_like(y), jnp.ones_like(y))
-        y = jnp.where(settled.solved, settled.y, y)
-    slope = jnp.sum(g * d)
-    if domain.has_rows:
-        slope -= 4 * eps(d) * jnp.sum(domain.block_max(g) * domain.block_max(d))
-    return Proposal(y, d, slope, finished)
-
-
-def _active(room: Domain, d: Array) -> Active:
-    return room.active(d)._replace(lower=d <= room.lower, upper=d >= room.upper)
+def _along_face(room: Domain, active: Active, metric: Array, p: Array) -> Array:
+    if not room.has_rows:
+        return jnp.where(active.lower | active.upper, 0, p)
+    scale = lax.rsqrt(metric)
+    return scale * Face.of(room, active, scale).tangent(p / scale)
 
 
 def _advance(
@@ -129,7 +96,7 @@ def _advance(
     product: Operator,
     metric: Array,
     d: Array,
-    z: Array,
+    downhill: Array,
     p: Array,
     h: Array,
     length: Array,
@@ -137,25 +104,25 @@ def _advance(
     """Move along `p` within the face: the new `d`, the change of gradient, and if it was bent."""
     y = d + length * p
     blocked = jnp.any((y < face.lower) | (y > face.upper))
+    to_rows = jnp.inf
     if face.is_polyhedral:
-        blocked |= length > _room(face.rows(d), face.rows(p), face.lo, face.hi, face.lo < face.hi)
+        on, speed = face.active(d), face.rows(p)
+        speed = jnp.where(jnp.where(speed > 0, on.hi, on.lo), 0, speed)
+        to_rows = _time_to_limit(face.rows(d), speed, face.lo, face.hi)  # type: ignore[assignment]
+        blocked |= length > to_rows
 
     def shorten(state: tuple[Array, ...]) -> tuple[Array, ...]:
         length, _, _, count, _ = state
-        limit = _room(d, p, face.lower, face.upper, True)
-        if face.is_polyhedral:
-            on = face.active(d)
-            rows = _room(face.rows(d), face.rows(p), face.lo, face.hi, ~(on.lo | on.hi))
-            limit = jnp.minimum(limit, rows)
-        limit *= 1 + 8 * eps(d)
+        limit = _time_to_limit(d, p, face.lower, face.upper)
+        limit = jnp.minimum(limit, to_rows) * (1 + 8 * eps(d))
         length = jnp.maximum(length, jnp.where(count > 0, limit, 0))
         step = scaled_step(face, d, -length * metric * p, metric)
         change = product(step.d)
-        good = jnp.sum(step.d * change) / 2 <= 0.9 * jnp.sum(metric * z * step.d)
-        again = ~good & (length > limit) & (count < 100)
-        y = jnp.where(step.solved, step.y, d)
-        # No entry need move much further than the projection took it.
+        good = jnp.sum(step.d * (change / 2 - 0.9 * downhill)) <= 0
+        again = ~(good & step.solved) & (length > limit) & (count < 100)
+        # Beyond the length at which the last entry met its limit, all lengths are alike.
         useful = largest(divide(step.d, p))
+        y = jnp.where(step.solved, step.y, d)
         return jnp.minimum(length, useful) / 4, y, change, count + 1, again
 
     start = (length, y, length * h, jnp.int32(0), blocked)
@@ -163,7 +130,7 @@ def _advance(
     return y, change, blocked
 
 
-def _room(value: Array, speed: Array, low: Array, high: Array, counts: Array | bool) -> Array:
+def _time_to_limit(value: Array, speed: Array, low: Array, high: Array) -> Array:
     """How long `value` can move at this speed before it meets a limit."""
     time = divide(jnp.where(speed > 0, high, low) - value, speed, jnp.inf)
-    return jnp.min(jnp.where(counts, jnp.maximum(time, 0), jnp.inf), initial=jnp.inf)
+    return jnp.maximum(jnp.min(time, initial=jnp.inf), 0)

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._methods.auto.conjugate import Proposal
-from jaxcd._methods.auto.stages import Request, choose_stages
+from jaxcd._methods.auto.stages import Request, choose_stages, has_rough_version, rough_gram
+from jaxcd._methods.auto.task import Proposal
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._numerics import divide, eps, huge, largest, select, when
 from jaxcd._objectives.base import Point, remainder_between
 from jaxcd._tree import pytree
 
-_STEPS_PER_STAGE = 40
+_STEPS_PER_STAGE = 30
+_STEPS_PER_QUADRATIC_STAGE = 6
 
 
 class _Memory(NamedTuple):
@@ -38,23 +39,33 @@ class Auto(Method):
         zero = jnp.zeros((), point.x.dtype)
         return _Memory(jnp.int32(0), jnp.int32(0), zero, zero + 0.3)
 
+    def _constants(self, setting: Setting, point: Point) -> Any:
+        return rough_gram(setting)
+
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: _Memory, goal: Array
     ) -> Move:
         stages = choose_stages(setting)
-        request = Request(setting, point, goal, memory.damping, memory.forcing, memory.age)
+        # The rough version of the first stage counts as a stage of its own.
+        extra = int(has_rough_version(setting))
+        rough, current = memory.stage < extra, jnp.maximum(memory.stage - extra, 0)
+        request = Request(
+            setting, constants, point, goal, memory.damping, memory.forcing, rough, memory.age
+        )
         if len(stages) == 1:
             proposal = stages[0](request)
         else:
             nothing = jnp.zeros_like(point.x)
             proposal = Proposal(point.x, nothing, jnp.sum(nothing), jnp.bool_(False))
             for number, stage in enumerate(stages):
-                proposal = when(memory.stage == number, lambda _, s=stage: s(request), proposal)  # type: ignore[misc]
+                proposal = when(current == number, lambda _, s=stage: s(request), proposal)  # type: ignore[misc]
         new, size = _line_search(setting, point, proposal)
 
         moved = jnp.any(new.x != point.x)
         failed = ~proposal.finished | ~moved | (memory.age >= _STEPS_PER_STAGE)
-        climb = failed & (memory.stage < len(stages) - 1)
+        if setting.model.is_quadratic:
+            failed |= (size < 1) | (memory.age >= _STEPS_PER_QUADRATIC_STAGE)
+        climb = failed & (memory.stage < len(stages) + extra - 1)
         # A model that had to be cut short understates the curvature along its step.
         needed = divide(jnp.abs(proposal.slope), size * jnp.sum(proposal.d**2))
         damping = jnp.where(size < 0.25, jnp.maximum(needed / 4, memory.damping), memory.damping)

@@ -7,14 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._methods.auto.conjugate import Proposal, Task, conjugate_search
+from jaxcd._methods.auto.conjugate import conjugate_search
+from jaxcd._methods.auto.dual import dual_search
+from jaxcd._methods.auto.task import Proposal, Task
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
-from jaxcd._numerics import DENSE_LIMIT, eps, finite_part, largest, probes
+from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, probes
 from jaxcd._objectives.base import Operator, Point
+from jaxcd._objectives.dense import Dense
+from jaxcd._objectives.linear_model import RowModel
+from jaxcd._objectives.rounded import Rounded
 from jaxcd._sets.step import model_terms, scaled_step
 
-_TINY = 6
+_TINY = 12
 """With this few variables, a dense solve is the fastest."""
 
 _SPARSE_AS_DENSE = 256
@@ -25,11 +30,13 @@ class Request(NamedTuple):
     """What a stage is told."""
 
     setting: Setting
+    gram: Rounded | None  # the rough Hessian of a least-squares problem, without its ridge
     point: Point
     goal: Array
     damping: Array
     forcing: Array
-    age: Array
+    rough: Array  # whether to use the cheap version of the stage, if it has one
+    age: Array  # the steps that this stage has taken
 
 
 Stage = Callable[[Request], Proposal]
@@ -37,57 +44,96 @@ Stage = Callable[[Request], Proposal]
 
 def choose_stages(setting: Setting) -> list[Stage]:
     """The stages to try in turn, from the cheapest to the most robust."""
-    domain, model, size = setting.domain, setting.model, setting.variables.size
-    rows = len(domain.lo)
-    fits = size <= DENSE_LIMIT and (rows <= DENSE_LIMIT or len(domain.groups) == 1)
+    domain, size = setting.domain, setting.variables.size
+    fits = size <= DENSE_LIMIT and (len(domain.lo) <= DENSE_LIMIT or len(domain.groups) == 1)
     widest = max((group.m for group in domain.groups if group.is_polyhedral), default=0)
-    if fits and (size <= _TINY or 4 * widest >= size or (widest and size <= 128)):
+    small = size <= _TINY or (domain.has_rows and size <= 64) or (widest and size <= 256)
+    if fits and (small or 4 * widest >= size):
         return [dense_stage]
-    if fits and (size <= _SPARSE_AS_DENSE or not model.is_sparse):
-        return [conjugate_stage, dense_stage]
-    return [conjugate_stage]
+    first = [dual_stage] if _is_wide(setting) else [conjugate_stage]
+    if fits and (size <= _SPARSE_AS_DENSE or not setting.model.is_sparse):
+        return [*first, dense_stage]
+    return [dual_stage, conjugate_stage] if _is_wide(setting) else first
+
+
+def has_rough_version(setting: Setting) -> bool:
+    """Whether the first stage starts in single precision, or without a preconditioner."""
+    stages = choose_stages(setting)
+    unknown = not hasattr(setting.model, "q") and len(stages) == 1
+    return stages[0] is conjugate_stage and (setting.rough is not None or unknown)
+
+
+def rough_gram(setting: Setting) -> Rounded | None:
+    """For a tall least-squares problem, one product with this replaces two with its matrix."""
+    model = setting.rough
+    if not (isinstance(model, RowModel) and model.is_quadratic and isinstance(model.A, Rounded)):
+        return None
+    return model.A.gram() if model.A.shape[1] <= min(model.A.shape[0], DENSE_LIMIT) else None
 
 
 def conjugate_stage(request: Request) -> Proposal:
     """Projected conjugate gradients, which need only products with the Hessian."""
     setting, point = request.setting, request.setting.nudged(request.point)
-    product = setting.model.hessian(point)
-    diagonal = setting.model.diagonal(point)
+    model, size = setting.model, len(point.x)
+    rough = request.rough if setting.rough is not None else False
+    product = exact = model.hessian(point)
+    if setting.rough is None:
+        diagonal = model.diagonal(point)
+    else:
+        cheap, diagonal = _rough_curvature(request, point)
+        diagonal = lax.cond(rough, lambda: diagonal, lambda: model.diagonal(point))
+
+        def product(v: Array) -> Array:
+            return lax.cond(rough, cheap, exact, v)
+
+    budget = jnp.int32(min(2 * size + 50, 20_000))
     if diagonal is None:
-        # A problem that is still unsolved after several steps earns a finer estimate.
-        diagonal = estimate_diagonal(product, point.x, jnp.where(request.age < 8, 1, 6))
+        g = divide(point.grad, largest(point.grad))
+        diagonal = jnp.full_like(g, divide(largest(finite_part(product(g))), largest(g)))
+        if has_rough_version(setting):
+            budget = jnp.where(request.rough, 200, budget)
+            diagonal = lax.cond(
+                request.rough, lambda: diagonal, lambda: estimate_diagonal(product, point.x, 6)
+            )
     task = make_task(request, diagonal)
-    budget = jnp.minimum(2 * len(point.x) + 50, 20_000)
-    if not setting.model.is_quadratic:
-        return conjugate_search(
-            task, lambda v: finite_part(product(v)) + request.damping * v, budget
-        )
-    return conjugate_search(task, product, budget)
+    task = task._replace(forcing=jnp.maximum(task.forcing, jnp.where(rough, 3e-6, 0)))
+    if model.is_quadratic:
+        return conjugate_search(task, product, budget, rough)
+    damping = request.damping
+    return conjugate_search(task, lambda v: finite_part(product(v)) + damping * v, budget, rough)
+
+
+def dual_stage(request: Request) -> Proposal:
+    """Newton's method on the dual of a linear model with far fewer rows than variables."""
+    model, point = request.setting.model, request.point
+    assert isinstance(model, RowModel)
+    assert isinstance(model.A, Dense)
+    root = jnp.sqrt(jnp.abs(model.curvatures(point.cache, model.data)))
+    task = make_task(request, model.diagonal(point))
+    fresh = (request.age == 0) | (not model.is_quadratic)
+    return dual_search(task, model.A.by_column, root, model.ridge + request.damping, fresh)
 
 
 def dense_stage(request: Request) -> Proposal:
     """An active-set solve on the dense Hessian, shifted just enough to be positive definite."""
     setting, point = request.setting, request.point
-    hessian = finite_part(setting.model.dense_hessian(request.setting.nudged(request.point)))
+    hessian = finite_part(setting.model.dense_hessian(setting.nudged(point)))
     scale = make_task(request, jnp.diagonal(hessian)).diagonal
 
-    def shifted(shift: Array) -> Array:
-        return hessian + jnp.diag(shift * scale + request.damping)
-
-    def raise_shift(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        definite = jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted(state[0] / 2))))
-        return jnp.where(definite, state[0], 10 * state[0]), ~definite & (state[0] < 1e20)
-
-    least = jnp.asarray(eps(scale) ** 0.75, scale.dtype)
-    shift, _ = lax.while_loop(lambda state: state[1], raise_shift, (least, jnp.bool_(True)))
-
     def attempt(state: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
-        metric = shifted(state[0])
-        step = scaled_step(setting.domain, point.x, point.grad, metric)
+        shift = state[0]
+        metric = hessian + jnp.diag(shift * scale + request.damping)
+        lesser = metric - jnp.diag(shift * scale / 2)
+        definite = jnp.isfinite(lax.linalg.cholesky(lesser, symmetrize_input=False)[-1, -1])
+        # A NaN gradient makes the solver return at once.
+        g = jnp.where(definite, point.grad, jnp.nan)
+        step = scaled_step(setting.domain, point.x, g, metric)
         norm, gap = model_terms(setting.domain, point.x, metric, step)
         y = jnp.where(step.solved, step.y, jnp.nan)
-        return 1000 * state[0], Proposal(y, step.d, -norm - gap, step.solved | (state[0] > 1))
+        proposal = Proposal(y, step.d, -norm - gap, step.solved | (shift > 1e20))
+        return jnp.where(definite, 1000 * shift, 4 * shift), proposal
 
+    shift = jnp.asarray(eps(scale) ** 0.75, scale.dtype)
     start = Proposal(point.x, point.x, shift, jnp.bool_(False))
     return lax.while_loop(lambda state: ~state[1].finished, attempt, (shift, start))[1]
 
@@ -97,11 +143,11 @@ def make_task(request: Request, diagonal: Array) -> Task:
     setting, point = request.setting, request.point
     diagonal = jnp.abs(finite_part(diagonal)) + request.damping
     diagonal = curvature_floor(diagonal, point.grad, point.x, 1.0)
-    forcing = 0.0 if setting.model.is_quadratic else request.forcing
+    forcing = jnp.zeros_like(request.forcing) if setting.model.is_quadratic else request.forcing
     return Task(setting.domain, point.x, point.grad, diagonal, request.goal / 4, forcing)
 
 
-def estimate_diagonal(product: Operator, x: Array, turns: Array | int) -> Array:
+def estimate_diagonal(product: Operator, x: Array, turns: int) -> Array:
     """A diagonal that balances the rows of the Hessian, from products with random vectors."""
 
     def balance(turn: Array, diagonal: Array) -> Array:
@@ -111,3 +157,20 @@ def estimate_diagonal(product: Operator, x: Array, turns: Array | int) -> Array:
         return jnp.where(peak > 0, diagonal * peak, diagonal)
 
     return lax.fori_loop(0, turns, balance, jnp.ones_like(x))
+
+
+def _rough_curvature(request: Request, point: Point) -> tuple[Operator, Array | None]:
+    model, gram = request.setting.rough, request.gram
+    assert model is not None
+    if gram is None or not isinstance(model, RowModel):
+        return model.hessian(point), model.diagonal(point)
+    ridge = model.ridge
+    return lambda v: gram.dot(v) + ridge * v, gram.diagonal().astype(ridge.dtype) + ridge
+
+
+def _is_wide(setting: Setting) -> bool:
+    model, domain = setting.model, setting.domain
+    if not isinstance(model, RowModel) or model.is_sparse or domain.is_polyhedral:
+        return False
+    rows, columns = model.A.shape
+    return rows <= 512 and columns >= max(8 * rows, 256) and len(domain.lo) <= 32

@@ -1,0 +1,68 @@
+"""A large dense matrix in single precision, for work that needs only a few digits.
+
+Products with such a matrix are limited by memory, so halving it at least doubles their speed.
+Values and gradients never use it, so it cannot affect the accuracy of an answer.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._numerics import divide, largest, matmul
+from jaxcd._objectives.base import Model
+from jaxcd._objectives.dense import Dense
+from jaxcd._objectives.linear_model import RowModel
+from jaxcd._objectives.quadratic import QuadraticModel
+from jaxcd._tree import pytree, replace
+
+_LARGE = 2**19
+_PANEL = 384
+
+
+@pytree
+class Rounded(Dense):
+    """Takes and returns vectors in double precision."""
+
+    def dot(self, x: Array) -> Array:
+        return _through_single(super().dot, x)
+
+    def tdot(self, y: Array) -> Array:
+        return _through_single(super().tdot, y)
+
+    def abs_dot(self, x: Array, power: int = 1) -> Array:
+        return _through_single(lambda v: Dense.abs_dot(self, v, power), x)
+
+    def abs_tdot(self, y: Array, power: int = 1) -> Array:
+        return _through_single(lambda v: Dense.abs_tdot(self, v, power), y)
+
+    def gram(self) -> "Rounded":
+        """`A'A`, from the panels on and below its diagonal."""
+        columns = self.by_column
+        size = len(columns)
+        width = -(-size // max(1, size // _PANEL))
+        cuts = [(start, min(start + width, size)) for start in range(0, size, width)]
+        panels = [columns[start:stop] for start, stop in cuts]
+        lower = [[matmul(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
+        count = range(len(panels))
+        gram = jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in count] for i in count])
+        return Rounded(gram, gram)
+
+
+def rounded(model: Model) -> Model | None:
+    """The model with its matrix rounded, if that is worth while."""
+    name = "Q" if isinstance(model, QuadraticModel) else "A"
+    matrix = getattr(model, name) if isinstance(model, RowModel | QuadraticModel) else None
+    if (
+        not isinstance(matrix, Dense)
+        or matrix.array.size < _LARGE
+        or matrix.array.dtype.itemsize < 8
+    ):
+        return None
+    single = matrix.array.astype(jnp.float32)
+    return replace(model, **{name: Rounded(single, single.T)})
+
+
+def _through_single(product: Callable[[Array], Array], v: Array) -> Array:
+    size = largest(v)
+    return size * product(divide(v, size).astype(jnp.float32)).astype(v.dtype)
