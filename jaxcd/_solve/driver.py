@@ -10,6 +10,7 @@ from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import eps, largest, select, when
 from jaxcd._objectives.base import Point
 from jaxcd._problem import Problem
+from jaxcd._progress import Bar
 from jaxcd._sets.step import Step
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
@@ -22,6 +23,7 @@ class Limits(NamedTuple):
 
     tol: Array
     max_steps: Array
+    bar: Bar | None = None
 
 
 class Outcome(NamedTuple):
@@ -96,6 +98,8 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
             ),
             finished=over,
         )
+        if limits.bar is not None:
+            limits.bar.show(state.count, largest(step.d), jnp.bool_(False))
         return when(state.status == RUNNING, advance, state)
 
     worst, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.zeros_like(point.x)
@@ -114,6 +118,8 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         finished=status != RUNNING,
     )
     state = lax.while_loop(lambda state: ~state.finished, iterate, state)
+    if limits.bar is not None:
+        limits.bar.show(state.count, state.residual, jnp.bool_(True))
     bound, row = (jnp.where(status == RUNNING, v, jnp.nan) for v in state.multipliers)
     optimum = Optimum(state.point.x, state.point.value, bound, row)
     return Outcome(optimum, state.residual, state.status, state.count)

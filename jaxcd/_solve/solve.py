@@ -13,6 +13,7 @@ from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method
 from jaxcd._methods.rules import scalar
 from jaxcd._problem import Arguments, read_arguments, read_key
+from jaxcd._progress import read_progress
 from jaxcd._sets.differentiable import differentiable_step
 from jaxcd._sets.product import Product, read_product
 from jaxcd._solve.derivative import minimise
@@ -31,6 +32,7 @@ def solve(
     tol: Any = None,
     max_steps: Any = None,
     key: Any = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimise the smooth convex function `fun(x, *args)` over a product of polyhedra.
 
@@ -50,6 +52,7 @@ def solve(
             does not depend on the units of `fun` or `x`.
         max_steps: The most steps to take: by default 2000 for `Auto` and 100,000 for the others.
         key: The random key of `Randomized`.
+        progress: Show a progress bar, which needs tqdm.
 
     Returns:
         A `Solution`. Failure is reported in its `status`, not raised.
@@ -61,7 +64,9 @@ def solve(
     """
     method = Auto() if method is None else method
     arguments = read_arguments(fun, x0, constraint, args, method, blocks)
-    return _solve(arguments, _read_limits(tol, max_steps, method), read_key(key, method))
+    bar = read_progress(progress, "solve", "residual")
+    limits = _read_limits(tol, max_steps, method)._replace(bar=bar)
+    return _solve(arguments, limits, read_key(key, method))
 
 
 def project(constraint: Any, x: Any) -> Any:
@@ -80,7 +85,7 @@ def project(constraint: Any, x: Any) -> Any:
 def _solve(arguments: Arguments, limits: Limits, key: Array | None) -> Solution:
     problem = arguments.problem()
     tol = scalar(limits.tol, problem.x.dtype, "tol")
-    limits = Limits(tol, scalar(limits.max_steps, jnp.int32, "max_steps"))
+    limits = Limits(tol, scalar(limits.max_steps, jnp.int32, "max_steps"), limits.bar)
     (x, value, bound, row), residual, status, num_steps = minimise(problem, limits, key)
     multipliers = arguments.product.multipliers(bound, row)
     return Solution(problem.variables.restore(x), value, residual, status, num_steps, multipliers)
