@@ -1,5 +1,6 @@
 """Gradient projection and block coordinate descent over products of polyhedra, in JAX."""
 
+from jaxcd import stochastic
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import GradientProjection
@@ -21,6 +22,8 @@ from jaxcd._sets.simplex import Simplex
 from jaxcd._solve.results import Solution, Status, Trace
 from jaxcd._solve.solve import project, solve
 from jaxcd._solve.trace import trace
+from jaxcd._training.projected import ProjectedState, projected
+from jaxcd._training.stepping import State, init, step
 
 __version__ = "0.1.0"
 
@@ -40,16 +43,22 @@ __all__ = [
     "Newton",
     "NonNegative",
     "Polyhedron",
+    "ProjectedState",
     "Quadratic",
     "Randomized",
     "Simplex",
     "Solution",
+    "State",
     "Status",
     "TaylorNewton",
     "Trace",
     "UnitStep",
     "from_scipy",
+    "init",
     "project",
+    "projected",
     "solve",
+    "step",
+    "stochastic",
     "trace",
 ]

@@ -1,0 +1,1 @@
+"""Methods applied along sample averages, and the noise that they leave."""

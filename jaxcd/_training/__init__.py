@@ -1,0 +1,1 @@
+"""Pieces for a loop that the user owns."""

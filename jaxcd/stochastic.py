@@ -1,0 +1,6 @@
+"""Minimise an expectation along sample averages, and predict the noise in the answer."""
+
+from jaxcd._stochastic.minimize import Run, minimize
+from jaxcd._stochastic.sizes import schedule
+
+__all__ = ["Run", "minimize", "schedule"]

@@ -1,0 +1,216 @@
+"""`projected`: its resting points, its feasibility, and its place among optax transformations."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import serialization
+
+import jaxcd
+
+# A quadratic that is built around its solution and multipliers.
+_A = np.random.default_rng(0).normal(size=(9, 6))
+H = _A.T @ _A / 9 + 0.2 * np.eye(6)
+BEST = np.array([np.pi / 6, 1 / np.e, 1 - np.pi / 6 - 1 / np.e, 0, 0, 0])
+BOUND = np.array([0, 0, 0, 0.1, 1, 5])
+ROWS = np.array([[1.0, 2, -1, 1, 0, 3], [1, 1, 1, 1, 1, 1], [-1, 0, 2, 0, 1, 0]])
+PROBLEMS = {
+    "simplex": (jaxcd.Simplex(), -H @ BEST + BOUND + 30),
+    "polyhedron": (
+        jaxcd.Polyhedron(ROWS, ROWS @ BEST + [0, 0, 1], lower=0),
+        -H @ BEST + BOUND - ROWS.T @ [2, 0.5, 0],
+    ),
+}
+START = np.full(6, 1 / 6)
+
+
+@pytest.fixture
+def standard_promotion():
+    """Optax's bias corrections and schedules mix integers with floats."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def run(tx, gradient, x, noise):
+    def advance(carry, e):
+        x, state = carry
+        updates, state = tx.update(gradient(x, e), state, x)
+        x = optax.apply_updates(x, updates)
+        return (x, state), x
+
+    return jax.lax.scan(advance, (x, tx.init(x)), noise)[1]
+
+
+def one_of(optimizers, number):
+    """The optimiser with this number, so that one compilation serves them all."""
+
+    def update(g, states, x):
+        results = [o.update(g, s, x) for o, s in zip(optimizers, states, strict=True)]
+        return jnp.stack([u for u, _ in results])[number], [s for _, s in results]
+
+    return optax.GradientTransformation(lambda x: [o.init(x) for o in optimizers], update)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_optimiser_rests_at_the_solution(name, standard_promotion):
+    constraint, q = PROBLEMS[name]
+    rate = optax.cosine_decay_schedule(0.02, 3000)
+    decay = optax.add_decayed_weights(0.5)
+    optimizers = {
+        "adam": optax.adam(rate),
+        "momentum": optax.sgd(rate, 0.9, nesterov=True),
+        "clipped": optax.chain(optax.clip_by_global_norm(0.1), optax.rmsprop(rate)),
+        "clipped entries": optax.chain(optax.clip(0.3), optax.sgd(0.1)),
+        # The pull of a decoupled decay fades with the second moment.
+        "adamw": optax.adamw(rate, b2=0.99, weight_decay=0.01),
+        "lion": optax.lion(rate),
+        "sign": optax.sign_sgd(rate),
+        "accumulated": optax.MultiSteps(optax.adam(0.01), 2),
+        "penalty in adam": optax.chain(decay, optax.adam(rate)),
+        "penalty in sgd": optax.chain(decay, optax.sgd(0.1)),
+    }
+
+    @jax.jit
+    def iterates(number, penalty):
+        # Where the optimiser adds a penalty, the same one is taken out of the objective. The last
+        # 1500 steps have a learning rate of 0, and must do no harm.
+        tx = jaxcd.projected(one_of(list(optimizers.values()), number), constraint)
+        return run(tx, lambda x, _: H @ x + q - penalty * x, START, np.zeros(4500))
+
+    for number, label in enumerate(optimizers):
+        x = np.asarray(iterates(number, 0.5 * label.startswith("penalty")))
+        np.testing.assert_allclose(x[-1], BEST, atol=1e-4, err_msg=label)
+        assert x.min() >= 0
+        if name == "simplex":
+            np.testing.assert_allclose(x.sum(axis=1), 1, atol=1e-14)
+        else:
+            assert (x @ ROWS.T - constraint.b).max() < 1e-14
+
+
+def test_projecting_after_adam_misses_that_solution(standard_promotion):
+    constraint, q = PROBLEMS["simplex"]
+    adam = optax.adam(optax.cosine_decay_schedule(0.02, 3000))
+
+    def update(g, state, x):
+        u, state = adam.update(g, state, x)
+        return jaxcd.project(constraint, x + u) - x, state
+
+    plain = optax.GradientTransformation(adam.init, update)
+    x = run(plain, lambda x, _: H @ x + q, START, np.zeros(3000))
+    assert np.abs(x[-1] - BEST).max() > 0.1
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_noise_at_active_constraints_leaves_no_bias(name, standard_promotion):
+    # The noise is unequal, and several times the smaller multipliers. Two runs with opposite noise
+    # cancel the random part of the error. What remains must vanish with the learning rate.
+    constraint, q = PROBLEMS[name]
+    noise = np.random.default_rng(1).normal(size=(12_000, 6)) * [0.1, 1, 0.3, 1, 1, 3]
+
+    @jax.jit
+    def error(final, noise):
+        tx = jaxcd.projected(optax.adam(lambda k: final + 0.01 * 0.998**k), constraint)
+        return run(tx, lambda x, e: H @ x + q + e, START, noise)[4000:].mean(axis=0) - BEST
+
+    small, large = (np.abs(error(r, noise) + error(r, -noise)).max() / 2 for r in (1e-3, 8e-3))
+    assert small < min(5e-3, large / 2)
+
+
+def test_a_bound_is_left_soon_after_the_gradient_turns(standard_promotion):
+    tx = jaxcd.projected(optax.adam(0.01), jaxcd.NonNegative())
+    slopes = np.where(np.arange(5040) < 5000, 1.0, -1.0)
+    x = run(tx, lambda x, g: g, jnp.array(0.5), slopes)
+    assert np.all(x[200:5000] == 0)
+    assert x[-1] > 0.1
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "bfloat16", "float16"])
+def test_bounds_hold_exactly_in_the_parameters_dtype(dtype):
+    rng = np.random.default_rng(2)
+    lower = rng.normal(size=500) * 10.0 ** rng.integers(-3, 1, 500)
+    upper = lower + rng.uniform(0.5, 2, 500)
+    x, slopes = jnp.asarray(3 * rng.normal(size=500), dtype), 9 * rng.normal(size=(20, 500))
+    tx = jaxcd.projected(optax.sgd(1.0), jaxcd.Box(lower, upper))
+    iterates = run(tx, lambda x, g: g, x, jnp.asarray(slopes, dtype))
+    assert iterates.dtype == tx.update(x, tx.init(x), x)[0].dtype == dtype
+    iterates = np.asarray(iterates, "float64" if dtype == "float64" else "float32")
+    lower, upper = lower.astype(iterates.dtype), upper.astype(iterates.dtype)
+    assert np.all((lower <= iterates) & (iterates <= upper))
+    assert np.mean(np.minimum(iterates - lower, upper - iterates) < 0.05) > 0.5
+
+
+def test_free_leaves_get_the_optimisers_own_updates(standard_promotion):
+    params = {"free": {"a": jnp.ones(3), "b": jnp.ones((), "float32")}, "mix": jnp.ones((2, 3))}
+    grads = jax.tree.map(lambda p: 0.3 * p, params)
+    adam, mask = optax.adam(0.1), [[True, True, True], [True, False, True]]
+    tx = jaxcd.projected(adam, {"free": None, "mix": jaxcd.Simplex(mask=mask)})
+    updates, state = tx.update(grads, tx.init(params), params)
+    expected = adam.update(grads, adam.init(params))[0]
+    for name in "ab":
+        np.testing.assert_array_equal(updates["free"][name], expected["free"][name], strict=True)
+    mix = optax.apply_updates(params, updates)["mix"]
+    np.testing.assert_allclose(mix, [[1 / 3] * 3, [0.5, 0, 0.5]], atol=1e-8)
+    assert [h.shape for h in state.hints] == [(3, 2, 3)]
+
+    def operations(tx):
+        return len(jax.make_jaxpr(tx.update)(grads, tx.init(params), params).eqns)
+
+    assert operations(jaxcd.projected(adam, None)) == operations(adam)
+
+
+def test_extra_arguments_pass_through_a_chain():
+    inner = jaxcd.projected(optax.polyak_sgd(10.0), jaxcd.Box(0, [1, 5]))
+    tx, x = optax.chain(optax.scale(2.0), inner), jnp.array([0.5, 0.5])
+    updates, _ = tx.update(jnp.array([-1.5, -2.0]), tx.init(x), x, value=jnp.array(12.5))
+    np.testing.assert_allclose(x + updates, [1, 0.5 + 4 * 12.5 / 25])
+
+
+def test_a_learning_rate_has_a_derivative():
+    def first(rate):
+        tx = jaxcd.projected(optax.sgd(rate), jaxcd.Simplex())
+        return run(tx, lambda x, g: g, jnp.array([0.5, 0.5]), np.array([[1.0, 0]] * 2))[-1, 0]
+
+    np.testing.assert_allclose(jax.value_and_grad(first)(0.1), [0.4, -1])
+
+
+def test_an_empty_set_or_a_nan_gradient_gives_nan():
+    x = jnp.array([0.5, 0.5])
+    for lower, g in [(2, x), (0, x * jnp.nan)]:
+        tx = jaxcd.projected(optax.sgd(1.0), jaxcd.Box(lower, [1, 5]))
+        assert np.isnan(tx.update(g, tx.init(x), x)[0]).all()
+
+
+def test_a_stored_state_resumes():
+    tx, x = jaxcd.projected(optax.sgd(0.25), jaxcd.Box(0, [1, 5])), jnp.array([0.5, 0.5])
+    g = jnp.array([4.0, -1.0])
+    state = tx.update(g, tx.init(x), x)[1]
+    x = jnp.array([0.0, 0.75])
+    # Users keep such states: this one must open in every release.
+    hints = np.array([[-0.2, 0.0], [0.1333, 0.0333], [0.0333, 0.0083]])
+    stored = {"inner_state": {"0": {}, "1": {}}, "hints": {"0": hints}}
+    for copy in (
+        pickle.loads(pickle.dumps(state)),
+        serialization.from_bytes(tx.init(x), serialization.to_bytes(state)),
+        serialization.from_state_dict(tx.init(x), stored),
+    ):
+        np.testing.assert_array_equal(x + tx.update(g, copy, x)[0], [0, 1])
+    assert b"jaxcd._" not in pickle.dumps(state)
+
+
+def test_mistakes_name_the_argument():
+    sgd, x = optax.sgd(1.0), jnp.ones(2)
+    tx = jaxcd.projected(sgd, jaxcd.Box(0, [1, 5]))
+    for error, name, call in [
+        (TypeError, "optimizer", lambda: jaxcd.projected(optax.adam, None)),
+        (TypeError, "constraint", lambda: jaxcd.projected(sgd, (0, 1))),
+        (ValueError, "constraint", lambda: jaxcd.projected(sgd, {"a": None}).init({"b": x})),
+        (ValueError, "upper", lambda: tx.init(jnp.ones(3))),
+        (TypeError, "params", lambda: tx.init(jnp.ones(2, int))),
+        (ValueError, "params", lambda: tx.update(x, tx.init(x))),
+        (ValueError, "state", lambda: tx.update(x, tx.init(jnp.ones((3, 2))), x)),
+    ]:
+        with pytest.raises(error, match=f"`{name}`"):
+            call()
