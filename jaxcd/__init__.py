@@ -13,6 +13,8 @@ from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.linear_model import LinearModel
 from jaxcd._objectives.quadratic import Quadratic
+from jaxcd._rates.api import local_model, rate
+from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._sets.box import Box, NonNegative
 from jaxcd._sets.box_section import BoxSection
 from jaxcd._sets.from_scipy import from_scipy
@@ -39,6 +41,7 @@ __all__ = [
     "Jacobi",
     "LeastSquares",
     "LinearModel",
+    "LocalModel",
     "Multipliers",
     "Newton",
     "NonNegative",
@@ -46,6 +49,7 @@ __all__ = [
     "ProjectedState",
     "Quadratic",
     "Randomized",
+    "Rate",
     "Simplex",
     "Solution",
     "State",
@@ -55,8 +59,10 @@ __all__ = [
     "UnitStep",
     "from_scipy",
     "init",
+    "local_model",
     "project",
     "projected",
+    "rate",
     "solve",
     "step",
     "stochastic",

@@ -1,0 +1,1 @@
+"""How fast each method converges at a solution."""

@@ -1,0 +1,106 @@
+"""From a problem to its `Rate` and its `LocalModel`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxcd._methods.base import Setting
+from jaxcd._numerics import divide, finite_part, matmul, require_dense
+from jaxcd._problem import Arguments, Problem
+from jaxcd._rates import dense
+from jaxcd._rates.margin import margin
+from jaxcd._rates.reduced import Basis, Frame, earlier
+from jaxcd._rates.results import LocalModel, Rate
+from jaxcd._rates.scheme import Scheme
+from jaxcd._rates.site import Site, evaluate_inside, locate
+from jaxcd._rates.verdict import Verdict, judge
+from jaxcd._sets.face import Face
+
+
+class Analysis(NamedTuple):
+    rate: Rate
+    site: Site
+    scheme: Scheme
+    verdict: Verdict
+    hessian: Array | None
+
+
+def compute_rate(arguments: Arguments) -> Rate:
+    problem = arguments.problem()
+    return _analyse(problem, problem.setting(), False).rate
+
+
+def compute_local_model(arguments: Arguments) -> LocalModel:
+    problem = arguments.problem()
+    setting = problem.setting()
+    require_dense(len(problem.x), "`local_model`", "`rate` needs none, and also gives the mode.")
+    rate, site, scheme, verdict, H = _analyse(problem, setting, False)
+    assert H is not None
+    domain, on, ones = site.face.domain, site.active, jnp.ones_like(site.x)
+    basis = Basis.of(setting.domain, Face.of(domain, on), ones, scheme)
+    hessian, scaling = basis.reduce(H), Frame.of(basis, scheme).scaling()
+    iteration = _iteration(scheme, basis, matmul(scaling, hessian))
+
+    found = margin(site, verdict.grad, ones, jnp.ones_like(domain.lo))
+    marks = arguments.product.multipliers
+    lower = marks(-on.lower.astype(ones.dtype), (on.lo | on.hi).astype(ones.dtype))
+    upper = marks(on.upper.astype(ones.dtype), (on.lo | on.hi).astype(ones.dtype))
+    return LocalModel(
+        active=jax.tree.map(lambda a, b: a + b != 0, lower, upper),
+        multipliers=marks(jnp.where(site.face.free, 0, found.bound), found.row),
+        margin=jnp.where(rate.strictly_complementary, found.value, 0),
+        dimension=basis.dimension,
+        basis=basis.matrix,
+        block=basis.block,
+        hessian=hessian,
+        scaling=scaling,
+        iteration=iteration,
+        full_iteration=matmul(basis.matrix, matmul(iteration, basis.matrix.T)),
+        rate=rate,
+    )
+
+
+def _analyse(problem: Problem, setting: Setting, matrix_free: bool) -> Analysis:
+    point = evaluate_inside(setting, problem.x)
+    scheme = Scheme.of(problem.method, setting, point)
+    H = setting.model.dense_hessian(point)
+    site = locate(setting.domain, problem.x, point, jnp.diagonal(H))
+    figures, curvature = dense.analyse(setting, site, scheme, H)
+    model, domain, frozen = lax.stop_gradient((setting.model, setting.domain, site))
+    verdict = judge(setting._replace(model=model, domain=domain), frozen, curvature)
+    mode = finite_part(lax.stop_gradient(figures.mode))
+    mode = divide(mode, mode[jnp.argmax(jnp.abs(mode))])
+    # A NaN in the data can hide the face, which must not pass for a fast rate.
+    failure = jnp.where(site.sound, jnp.zeros((), mode.dtype), jnp.nan)
+    rate = Rate(
+        *(figure + failure for figure in (figures.iterate, figures.objective, figures.one_step)),
+        transverse=figures.transverse + failure,
+        bound=figures.bound + failure,
+        optimal=verdict.optimal,
+        strictly_complementary=verdict.strict,
+        unit_steps=figures.unit_steps,
+        definite_scaling=scheme.definite,
+        trusted=figures.trusted & site.sound,
+        singular=curvature.singular,
+        is_bound=figures.is_bound,
+        dimension=site.face.dimension(),
+        mode=problem.variables.restore(mode),
+        random=figures.random,
+    )
+    return Analysis(rate, site, scheme, verdict, H)
+
+
+def _iteration(scheme: Scheme, basis: Basis, TH: Array) -> Array:
+    """The matrix of one step, from the product of the reduced scaling and Hessian."""
+    eye = basis.eye()
+    if scheme.kind == "cyclic":
+        L = jnp.where(earlier(basis.block), TH, 0)
+        return solve_triangular(L, eye - TH + L, lower=True, unit_diagonal=True)
+    if scheme.probabilities is not None:
+        draw = eye - scheme.probabilities[basis.block][:, None] * TH
+        with jax.default_matmul_precision("highest"):
+            return jnp.linalg.matrix_power(draw, scheme.blocks.num_blocks)
+    return eye - TH if scheme.kind == "joint" else jnp.full_like(eye, jnp.nan)

@@ -1,0 +1,138 @@
+"""Dense matrices on a face.
+
+The basis is padded to a square: the columns in use come first, in the order of update, and each
+lies within one block.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from jaxcd._numerics import finite_part, matmul
+from jaxcd._rates.scheme import Scheme
+from jaxcd._rates.site import follow_rows
+from jaxcd._sets.domain import Domain, Span, join
+from jaxcd._sets.face import Face
+from jaxcd._sets.partition import take
+
+
+class Basis(NamedTuple):
+    """A basis of the face that is orthonormal in the variables `x / scale`."""
+
+    matrix: Array
+    free: Array
+    block: Array  # the block of each column, -1 for the padding
+    dimension: Array
+    picks: tuple[Array, Array] | None  # without rows, each column's one entry and its value
+
+    @classmethod
+    def of(cls, domain: Domain, face: Face, scale: Array, scheme: Scheme) -> "Basis":
+        used, places = face.free, jnp.arange(len(scale), dtype=jnp.int32)
+        if domain.has_rows:
+            pairs = zip(domain.spans(), face.normals, strict=True)
+            squares, flags = zip(*(_null_space(span, U, used) for span, U in pairs), strict=True)
+            used = join(flags)
+        turn = scheme.turn_of_entry()
+        order = (np if isinstance(turn, np.ndarray) else jnp).argsort(turn, stable=True)
+        order = jnp.asarray(order, jnp.int32)
+        rank = jnp.cumsum(used[order], dtype=jnp.int32)
+        dimension = rank[-1]
+        live = places < dimension
+        slots = order[jnp.sum(rank[None, :-1] <= places[:, None], axis=1, dtype=jnp.int32)]
+        block = jnp.where(live, jnp.asarray(scheme.blocks.block_of_entry())[slots], -1)
+        if not domain.has_rows:
+            values = jnp.where(live, scale[slots], 0)
+            matrix = jnp.where(places[:, None] == slots[None, :], values[None, :], 0)
+            return cls(matrix, face.free, block, dimension, (slots, values))
+        matrix = jnp.where(live[None, :], scale[:, None] * block_diag(*squares)[:, slots], 0)
+        matrix = jax.vmap(lambda v: follow_rows(domain, face, scale, v), 1, 1)(matrix)
+        return cls(matrix, face.free, block, dimension, None)
+
+    @property
+    def live(self) -> Array:
+        return self.block >= 0
+
+    def eye(self) -> Array:
+        """The identity on the face."""
+        return jnp.diag(self.live.astype(self.matrix.dtype))
+
+    def padding(self) -> Array:
+        """The identity on the padding."""
+        return jnp.diag((~self.live).astype(self.matrix.dtype))
+
+    def within_blocks(self, matrix: Array) -> Array:
+        return jnp.where(self.block[:, None] == self.block[None, :], matrix, 0)
+
+    def reduce(self, matrix: Array) -> Array:
+        """`E' matrix E`, whatever the matrix holds on fixed entries."""
+        if self.picks is None:
+            matrix = jnp.where(self.free[:, None] & self.free[None, :], matrix, 0)
+            return matmul(self.matrix.T, matmul(matrix, self.matrix))
+        slots, values = self.picks
+        flat = (slots[:, None] * len(slots) + slots[None, :]).ravel()
+        part = take(matrix.ravel(), flat).reshape(matrix.shape)
+        part = jnp.where(self.live[:, None] & self.live[None, :], part, 0)
+        return part * values[:, None] * values[None, :]
+
+
+class Frame(NamedTuple):
+    """Coordinates on the face, block by block, in which the scaling is the identity."""
+
+    basis: Basis
+    factor: Array  # the reduced scaling is `factor' factor`; a vector if it is diagonal
+
+    @classmethod
+    def of(cls, basis: Basis, scheme: Scheme) -> "Frame":
+        if basis.picks is not None and scheme.is_diagonal:
+            slots, values = basis.picks
+            metric = jnp.where(basis.live, take(scheme.diagonal(), slots) * values**2, 1)
+            return cls(basis, jnp.where(basis.live, lax.rsqrt(metric), 0))
+        lower = jnp.linalg.cholesky(basis.reduce(scheme.dense()) + basis.padding())
+        return cls(basis, solve_triangular(lower, basis.eye(), lower=True))
+
+    def whiten(self, reduced: Array) -> Array:
+        """A reduced Hessian in these coordinates, where its eigenvalues are those of `TH`."""
+        if self.factor.ndim == 1:
+            return reduced * self.factor[:, None] * self.factor[None, :]
+        whitened = matmul(self.factor, matmul(reduced, self.factor.T))
+        return (whitened + whitened.T) / 2
+
+    def scaling(self) -> Array:
+        factor = self.factor
+        return jnp.diag(factor**2) if factor.ndim == 1 else matmul(factor.T, factor)
+
+    def expand(self, z: Array) -> Array:
+        """The move in `x` with these coordinates."""
+        factor = self.factor
+        return matmul(self.basis.matrix, factor * z if factor.ndim == 1 else matmul(z, factor))
+
+
+def earlier(block: Array) -> Array:
+    """Where a column belongs to a block that is updated before the row's."""
+    places = jnp.arange(len(block))
+    return (block[:, None] != block[None, :]) & (places[:, None] > places[None, :])
+
+
+def sweep_matrix(A: Array, block: Array) -> Array:
+    """`I - (I + L)^-1 A`, where `L` is the part of `A` below its diagonal blocks."""
+    L = jnp.where(earlier(block), A, 0)
+    rest = jnp.diag((block >= 0).astype(A.dtype)) - (A - L)
+    return solve_triangular(L, rest, lower=True, unit_diagonal=True)
+
+
+def _null_space(span: Span, normals: Array, free: Array) -> tuple[Array, Array]:
+    """A block diagonal, orthogonal matrix for one group, and which columns lie on the face."""
+    n, m, k, _ = span.group
+    free = span.entries(free)
+    if k == 0:
+        return jnp.eye(n * m, dtype=normals.dtype), free
+    projector = jax.vmap(jnp.diag)(free.astype(normals.dtype))
+    projector -= matmul(jnp.swapaxes(normals, 1, 2), normals)
+    values, vectors = jnp.linalg.eigh(finite_part(projector), symmetrize_input=False)
+    vectors = jnp.where(free[:, :, None], vectors, 0)
+    pattern = jnp.eye(n, dtype=vectors.dtype)[:, None, :, None]
+    return (pattern * vectors[:, :, None, :]).reshape(n * m, n * m), values > 0.5
