@@ -53,14 +53,26 @@ def select(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """The condition, or under `vmap` whether it holds for any member of the batch."""
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value) if condition else value`.
 
-    Under `vmap`, `lax.cond` always runs its branches. This loop of at most one turn is skipped
-    unless some member of the batch needs it.
+    Under `vmap`, a plain `lax.cond` always runs its branches. This one is skipped unless some
+    member of the batch needs it.
     """
-    never = jnp.zeros_like(condition)
-    return lax.while_loop(lambda s: s[0], lambda s: (never, update(s[1])), (condition, value))[1]
+    return lax.cond(
+        anywhere(condition), lambda: select(condition, update(value), value), lambda: value
+    )
 
 
 def probes(count: int, size: int, dtype: Any, seed: Array | int = 0) -> Array:

@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._implicit import Optimum
-from jaxcd._methods.base import Method, Setting
-from jaxcd._numerics import eps, largest, select, when
+from jaxcd._numerics import largest, select, when
 from jaxcd._objectives.base import Point
 from jaxcd._problem import Problem
 from jaxcd._progress import Bar
-from jaxcd._sets.step import Step
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
-from jaxcd._solve.stopping import Tolerance, excess, tolerance, unit_step
+from jaxcd._solve.stopping import unit_step
 from jaxcd._solve.unbounded import is_unbounded
+from jaxcd._solve.verdict import Evidence, Record, is_power_of_two, judge
 
 
 class Limits(NamedTuple):
@@ -35,22 +34,11 @@ class Outcome(NamedTuple):
     num_steps: Array
 
 
-class _Record(NamedTuple):
-    """The best so far by three measures, and the steps since any of them improved."""
-
-    value: Array
-    gradient: Array
-    excess: Array
-    idle: Array
-    first: Array  # the gradient at the start
-
-
 class _State(NamedTuple):
     point: Point
     memory: Any
     anchor: Point  # where the last search for an unbounded ray ended
-    allowed: Tolerance
-    record: _Record
+    record: Record
     stuck: Array
     count: Array
     failure: Array  # of the last step, which left the point as it was
@@ -67,13 +55,13 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     constants = method._constants(setting, point)
 
     def advance(state: _State) -> _State:
-        goal = jnp.where(limits.tol < 0, state.allowed.tight, limits.tol)
+        goal = jnp.where(limits.tol < 0, state.record.allowed.tight, limits.tol)
         move = method._step(setting, constants, state.point, state.memory, goal)
         count, good = state.count + 1, is_finite(move.point)
-        due = _is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
+        due = is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
         endless = (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
         if not setting.bounded:
-            endless |= is_unbounded(setting, state.anchor, move.point, due)
+            endless |= is_unbounded(setting, point, state.anchor, move.point, due)
         return state._replace(
             point=select(good & ~endless, move.point, state.point),
             memory=move.memory,
@@ -89,9 +77,12 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         over = state.status != RUNNING
         on_cone = (limits.tol < 0) != over
         step = unit_step(setting, state.point, on_cone)
-        judged = _judge(setting, method, limits, state, step)
-        state = judged._replace(
-            status=jnp.where(over, state.status, judged.status),
+        now = Evidence(point, state.point, step, state.count, state.stuck, ~over)
+        verdict, record = judge(setting, method, limits.tol, limits.max_steps, now, state.record)
+        verdict = jnp.where(state.failure == RUNNING, verdict, state.failure)
+        state = state._replace(
+            record=record,
+            status=jnp.where(over, state.status, verdict),
             multipliers=select(on_cone, (step.bound, step.row), state.multipliers),
             residual=jnp.where(
                 on_cone, state.residual, jnp.where(step.solved, largest(step.d), jnp.nan)
@@ -107,8 +98,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         point=point,
         memory=method._start(setting, point, key),
         anchor=point,
-        allowed=Tolerance(zero, zero),
-        record=_Record(worst, worst, worst, jnp.int32(0), worst),
+        record=Record.empty(point.x),
         stuck=jnp.bool_(False),
         count=jnp.int32(0),
         failure=jnp.int32(RUNNING),
@@ -123,44 +113,3 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     bound, row = (jnp.where(status == RUNNING, v, jnp.nan) for v in state.multipliers)
     optimum = Optimum(state.point.x, state.point.value, bound, row)
     return Outcome(optimum, state.residual, state.status, state.count)
-
-
-def _judge(setting: Setting, method: Method, limits: Limits, state: _State, step: Step) -> _State:
-    """Give the current point its status."""
-    point, domain, default, best = state.point, setting.domain, limits.tol < 0, state.record
-    gradient = largest(step.d)
-    # The tolerance costs a gradient or two, so it is only renewed now and then, and before use.
-    close = excess(domain, step, state.allowed.loose) <= 1
-    close |= gradient <= eps(gradient) ** 0.6 * best.first
-    due = _is_power_of_two(state.count) & (state.count % 8 == 0)
-    renew = default & (state.status == RUNNING) & (due | close | state.stuck | (best.idle > 0))
-    allowed = when(renew, lambda _: tolerance(setting, point), state.allowed)
-    ratio = jnp.where(default, excess(domain, step, allowed.tight), jnp.inf)
-
-    fell = point.value < best.value - 8 * eps(point.x) * jnp.abs(point.value)
-    better = (gradient < method._progress * best.gradient) | (
-        ratio < method._progress * best.excess
-    )
-    record = _Record(
-        value=jnp.where(fell, point.value, best.value),
-        gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
-        excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
-        idle=jnp.where(fell | better, 0, best.idle + 1),
-        first=jnp.where(state.count == 0, gradient, best.first),
-    )
-    near, final = method._patience(setting, state.count)
-    ended = renew & (state.stuck | (record.idle >= near))
-    met = (renew & (ratio <= 1)) | (ended & (excess(domain, step, allowed.loose) <= 1))
-    met = jnp.where(default, met, gradient <= limits.tol) & step.solved & domain.contains(point.x)
-    status = first_status(
-        (met, Status.CONVERGED),
-        (state.stuck | (record.idle >= final), Status.STALLED),
-        (state.count >= limits.max_steps, Status.MAX_STEPS),
-    )
-    status = jnp.where(state.failure == RUNNING, status, state.failure)
-    return state._replace(allowed=allowed, record=record, status=status)
-
-
-def _is_power_of_two(count: Array) -> Array:
-    """Also true of 0."""
-    return (count & (count - 1)) == 0

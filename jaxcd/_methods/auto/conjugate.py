@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, largest
+from jaxcd._numerics import divide, eps, largest, when
 from jaxcd._objectives.base import Operator
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
@@ -125,9 +125,11 @@ def _advance(
         y = jnp.where(step.solved, step.y, d)
         return jnp.minimum(length, useful) / 4, y, change, count + 1, again
 
-    start = (length, y, length * h, jnp.int32(0), blocked)
-    _, y, change, _, _ = lax.while_loop(lambda state: state[-1], shorten, start)
-    return y, change, blocked
+    def bend(straight: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = (length, *straight, jnp.int32(0), blocked)
+        return lax.while_loop(lambda state: state[-1], shorten, start)[1:3]
+
+    return *when(blocked, bend, (y, length * h)), blocked
 
 
 def _time_to_limit(value: Array, speed: Array, low: Array, high: Array) -> Array:
