@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import divide, finite_part, matmul, require_dense
+from jaxcd._numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
 from jaxcd._problem import Arguments, Problem
-from jaxcd._rates import dense
+from jaxcd._rates import dense, large
 from jaxcd._rates.margin import margin
 from jaxcd._rates.reduced import Basis, Frame, earlier
 from jaxcd._rates.results import LocalModel, Rate
@@ -18,6 +18,9 @@ from jaxcd._rates.scheme import Scheme
 from jaxcd._rates.site import Site, evaluate_inside, locate
 from jaxcd._rates.verdict import Verdict, judge
 from jaxcd._sets.face import Face
+
+SPARSE_LIMIT = 1024
+"""The most variables for which a sparse objective is analysed with dense matrices."""
 
 
 class Analysis(NamedTuple):
@@ -30,7 +33,12 @@ class Analysis(NamedTuple):
 
 def compute_rate(arguments: Arguments) -> Rate:
     problem = arguments.problem()
-    return _analyse(problem, problem.setting(), False).rate
+    setting = problem.setting()
+    limit = SPARSE_LIMIT if setting.model.is_sparse else DENSE_LIMIT
+    # Only dense matrices give all the figures of random draws.
+    if problem.method._is_random:
+        limit = DENSE_LIMIT
+    return _analyse(problem, setting, len(problem.x) > limit).rate
 
 
 def compute_local_model(arguments: Arguments) -> LocalModel:
@@ -66,9 +74,15 @@ def compute_local_model(arguments: Arguments) -> LocalModel:
 def _analyse(problem: Problem, setting: Setting, matrix_free: bool) -> Analysis:
     point = evaluate_inside(setting, problem.x)
     scheme = Scheme.of(problem.method, setting, point)
-    H = setting.model.dense_hessian(point)
-    site = locate(setting.domain, problem.x, point, jnp.diagonal(H))
-    figures, curvature = dense.analyse(setting, site, scheme, H)
+    H = None if matrix_free else setting.model.dense_hessian(point)
+    diagonal = setting.model.diagonal(point) if H is None else jnp.diagonal(H)
+    if diagonal is None:
+        diagonal = setting.model.gradient_terms(point, jnp.ones_like(point.x))[1]
+    site = locate(setting.domain, problem.x, point, diagonal)
+    if H is None:
+        figures, curvature = large.analyse(setting, site, scheme)
+    else:
+        figures, curvature = dense.analyse(setting, site, scheme, H)
     model, domain, frozen = lax.stop_gradient((setting.model, setting.domain, site))
     verdict = judge(setting._replace(model=model, domain=domain), frozen, curvature)
     mode = finite_part(lax.stop_gradient(figures.mode))

@@ -66,8 +66,9 @@ def lowest(
         x, p = a * x + sine * move, a * move - sine * x
         image, p_image = a * image + sine * move_image, a * move_image - sine * image
         error = image - values[0] * x
-        goal = accuracy * jnp.abs(values[0]) + 4 * eps(x) * norm
+        goal = accuracy * jnp.abs(values[0]) + eps(x) * norm
         going = (_dot(error, error) > goal**2) & (sine > 0) & (steps < limit)
+        going &= jnp.abs(values[0]) > eps(x) * norm
         return _State(x, image, p, p_image, norm, steps + 1, going)
 
     def restart(pair: tuple[_State, Lowest]) -> tuple[_State, Lowest]:
@@ -77,11 +78,10 @@ def lowest(
         image, zero = product(x), jnp.zeros_like(x)
         value = _dot(x, image)
         residual = jnp.sqrt(_dot(image - value * x, image - value * x))
-        going = residual > accuracy * jnp.abs(value) + 8 * eps(x) * state.norm
-        going &= (state.steps < limit) & (residual < 0.99 * pair[1].residual) | (
-            state.going & going & (state.steps < limit)
-        )
-        found = Lowest(value, x, residual, state.norm)
+        going = residual > accuracy * jnp.abs(value) + 2 * eps(x) * state.norm
+        going &= (state.steps < limit) & (state.going | (residual < pair[1].residual / 2))
+        going &= (state.steps == 0) | (jnp.abs(value) > 2 * eps(x) * state.norm)
+        found = Lowest(value, x, residual, jnp.maximum(state.norm, jnp.abs(value)))
         stop = state.steps + _between_restarts(x)
         fresh = _State(x, image, zero, zero, state.norm, state.steps, going)
         state = lax.while_loop(lambda s: s.going & (s.steps < stop), step, fresh)
