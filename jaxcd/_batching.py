@@ -1,14 +1,21 @@
-"""How a batch is run under `vmap`."""
+"""How a batch is run under `vmap`, on one device or many."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import AxisType, PartitionSpec
 
-_CACHE_BYTES = 2**18
-_MOST_MEMBERS = 32
+_CACHE_BYTES = 2**19
+_MOST_MEMBERS = 64
+
+Member = Callable[[list[Any], list[Any]], Any]
+"""One member of a batch, as a function of its own leaves and of those that all share."""
 
 
 def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -16,49 +23,116 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Plain `vmap` streams the whole batch through memory at each iteration of each loop, and runs
     until the slowest member is done. On a CPU the batch is instead cut into chunks that stay in
-    cache and stop on their own. The function must never be differentiated.
+    cache and stop on their own. If the data is on a mesh, each device runs its own share, so that
+    no loop waits for another device. The function must never be differentiated.
     """
     compiled = jax.jit(function)
     wrapped = jax.custom_batching.custom_vmap(compiled)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(args)
-        flags = jax.tree.leaves(batched)
-
-        def member(own: list[Any]) -> Any:
-            mine = iter(own)
-            pairs = zip(leaves, flags, strict=True)
-            return compiled(*tree.unflatten([next(mine) if on else leaf for leaf, on in pairs]))
-
-        result = _map(member, [leaf for leaf, on in zip(leaves, flags, strict=True) if on])
+        member, own, shared = _split(compiled, batched, args)
+        run = partial(_on_device, member)
+        mesh = _mesh_of(own)
+        result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
-def _map(member: Callable[[list[Any]], Any], batch: list[Any]) -> Any:
-    size = len(batch[0])
-    if size == 0:
-        return jax.vmap(member)(batch)
-    weight = sum(leaf.size * leaf.dtype.itemsize for leaf in batch) // size
-    count = -(-size // max(1, min(_MOST_MEMBERS, _CACHE_BYTES // max(weight, 1))))
+def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run small loops as one piece of machine code, and under `vmap` one member after another.
+
+    XLA does that by itself from JAX 0.12 on; before, it has to be asked. The function may only use
+    arithmetic, slices, small reductions and products of a small matrix with a vector.
+    """
+
+    def kernel(*args: Any) -> Any:
+        result = jax.jit(function)(*args)
+        if jax.__version_info__ >= (0, 11) or _mesh_of(jax.tree.leaves(args)) is not None:
+            return result
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    wrapped = jax.custom_batching.custom_vmap(kernel)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        member, own, shared = _split(function, batched, args)
+        each = as_cpu_kernel(lambda own, shared: lax.map(lambda one: member(one, shared), own))
+        result = each(own, shared)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _split(
+    function: Callable[..., Any], batched: list[Any], args: tuple[Any, ...]
+) -> tuple[Member, list[Any], list[Any]]:
+    leaves, tree = jax.tree.flatten(args)
+    flags = jax.tree.leaves(batched)
+
+    def member(own: list[Any], shared: list[Any]) -> Any:
+        sources = iter(shared), iter(own)
+        return function(*tree.unflatten([next(sources[on]) for on in flags]))
+
+    pairs = list(zip(leaves, flags, strict=True))
+    return member, [leaf for leaf, on in pairs if on], [leaf for leaf, on in pairs if not on]
+
+
+def _mesh_of(leaves: list[Any]) -> Any:
+    """The mesh of several devices that some leaf lives on, unless the caller manages it."""
+    for leaf in leaves:
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.size > 1 and AxisType.Manual not in mesh.axis_types:
+            return mesh
+    return None
+
+
+def _on_mesh(run: Member, mesh: Any, own: list[Any], shared: list[Any]) -> Any:
+    size, spec = len(own[0]), PartitionSpec(mesh.axis_names)
+    if AxisType.Explicit in mesh.axis_types:
+        specs = [jax.typeof(leaf).sharding.spec for leaf in own]
+        spec = PartitionSpec(next((s[0] for s in specs if s[0] is not None), None))
+        own = [jax.reshard(leaf, jax.NamedSharding(mesh, spec)) for leaf in own]
+    elif size % mesh.size:
+        extra = math.ceil(size / mesh.size) * mesh.size - size
+        own = [jnp.concatenate([leaf, jnp.repeat(leaf[:1], extra, axis=0)]) for leaf in own]
+    specs = (spec, PartitionSpec())  # type: ignore[assignment]
+    result = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(
+        own, shared
+    )
+    return jax.tree.map(lambda leaf: leaf[:size], result)
+
+
+def _on_device(member: Member, own: list[Any], shared: list[Any]) -> Any:
+    size, whole = len(own[0]), jax.vmap(member, (0, None))
+    sizes = [leaf.size * leaf.dtype.itemsize for leaf in own]
+    most = min(_MOST_MEMBERS, _CACHE_BYTES * size // max(sum(sizes), 1))
+    count = -(-size // max(most, 1))
+    if count <= 1:
+        return whole(own, shared)
+    chunked = partial(_in_turn, member, count)
+    return lax.platform_dependent(own, shared, cpu=chunked, default=whole)
+
+
+def _in_turn(member: Member, count: int, own: list[Any], shared: list[Any]) -> Any:
+    size = len(own[0])
     width = -(-size // count)
-    if count == 1:
-        return jax.vmap(member)(batch)
-    run = jax.jit(jax.vmap(member))
+    if width == 1:
+        return lax.map(lambda one: member(one, shared), own)
+    run = jax.jit(jax.vmap(member, (0, None)))
 
     def chunk(start: Any) -> list[Any]:
-        return [lax.dynamic_slice_in_dim(leaf, start, width) for leaf in batch]
+        return [lax.dynamic_slice_in_dim(leaf, start, width) for leaf in own]
 
     def fill(i: Any, results: Any) -> Any:
         # The last chunk overlaps the one before, so that all have one shape.
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * width, 0),
             results,
-            run(chunk(i * width)),
+            run(chunk(i * width), shared),
         )
 
-    shapes = jax.eval_shape(run, chunk(0))
+    shapes = jax.eval_shape(run, chunk(0), shared)
     empty = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
     return lax.fori_loop(0, count, fill, empty)

@@ -9,6 +9,9 @@ from jaxcd._numerics import matmul
 from jaxcd._sets.partition import take
 from jaxcd._tree import pytree
 
+_IN_CACHE = 2**14
+"""Up to this many entries, forming `|A|` for a product is faster than a fused sum."""
+
 
 class DenseColumns(NamedTuple):
     """A few columns, one in each row of `values`. They touch every row of the matrix."""
@@ -54,6 +57,8 @@ class Dense:
         return matmul(y, self.array)
 
     def abs_dot(self, x: Array, power: int = 1) -> Array:
+        if self.array.size <= _IN_CACHE:
+            return matmul(jnp.abs(self.array) ** power, x)
         return jnp.sum(jnp.abs(self.array) ** power * x[None, :], axis=1)
 
     def abs_tdot(self, y: Array, power: int = 1) -> Array:

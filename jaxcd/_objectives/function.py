@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array
+from jaxcd._inputs import as_array, native
 from jaxcd._numerics import finite_part, largest, probes
 from jaxcd._objectives.base import (
     Model,
@@ -84,6 +84,7 @@ def read_objective(fun: Any, args: Any, variables: Variables) -> Objective:
         return fun._closed(variables.dtype)
     leaves, tree = jax.tree.flatten(tuple(args))
     leaves = [as_array(leaf, "args") if hasattr(leaf, "iloc") else leaf for leaf in leaves]
+    leaves = [native(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     arrays = (jax.Array, np.ndarray, np.number, float)
     try:
         return _trace(fun, leaves, tree, variables, (*arrays, int))

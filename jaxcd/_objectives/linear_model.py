@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array
+from jaxcd._inputs import as_array, native
 from jaxcd._numerics import eps, finite_part, largest, matmul
 from jaxcd._objectives.base import (
     Model,
@@ -126,7 +126,7 @@ def _read_column(column: Any) -> Any:
     if isinstance(column, jax.Array):
         return column
     is_whole = not isinstance(checked, jax.Array) and np.asarray(column).dtype.kind in "iub"
-    return np.asarray(column) if is_whole else checked
+    return native(np.asarray(column)) if is_whole else checked
 
 
 def _column_dtype(column: Any, dtype: Any) -> Any:

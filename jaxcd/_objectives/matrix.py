@@ -55,7 +55,8 @@ def operator(matrix: Any, symmetric: bool = False) -> Matrix:
     if isinstance(matrix, Compressed):
         return Sparse.of(matrix, symmetric)
     if symmetric:
-        matrix = (matrix + matrix.T) / 2
+        # Without the barrier, XLA repeats this sum inside each operation that uses it.
+        matrix = jax.lax.optimization_barrier((matrix + matrix.T) / 2)
     return Dense(matrix, matrix if symmetric else matrix.T)
 
 

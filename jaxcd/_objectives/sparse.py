@@ -86,13 +86,21 @@ class Sparse:
     def shape(self) -> tuple[int, int]:
         return self.data.shape
 
+    @property
+    def margin(self) -> int:
+        """How many zeros `dot_padded` expects at each end of its vector."""
+        return 0 if self.bands is None else max(map(abs, self.data.offsets or ()))
+
+    def dot_padded(self, wide: Array) -> Array:
+        if self.bands is None:
+            return self.dot(wide)
+        pairs = zip(self.bands, self.data.offsets or (), strict=True)
+        return _total([band * wide[self.margin + offset :][: len(band)] for band, offset in pairs])
+
     def dot(self, x: Array) -> Array:
         data = self.data
-        if self.bands is not None and data.offsets is not None:
-            reach = max(map(abs, data.offsets))
-            wide = jnp.pad(x, reach)
-            pairs = zip(self.bands, data.offsets, strict=True)
-            return _total([band * wide[reach + offset :][: len(x)] for band, offset in pairs])
+        if self.bands is not None:
+            return self.dot_padded(jnp.pad(x, self.margin))
         if self.symmetric:
             return self.tdot(x)
         return jax.ops.segment_sum(

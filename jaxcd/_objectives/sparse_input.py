@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcd._inputs import as_array, is_traced
+from jaxcd._objectives.colouring import two_colours
 from jaxcd._tree import pytree, static
 
 _MOST_BANDS = 32
@@ -17,7 +18,8 @@ class Compressed:
     """The nonzeros, sorted by column and then row. Column `j` is `starts[j]:starts[j + 1]`.
 
     Where the pattern is known at trace time, `longest` is the length of the longest column, and
-    `offsets` lists the diagonals of a square matrix that has only a few.
+    `offsets` lists the diagonals of a square matrix that has only a few. `red` colours a large
+    symmetric one, if two colours keep like entries apart.
     """
 
     values: Any
@@ -27,6 +29,7 @@ class Compressed:
     shape: tuple[int, int] = static()
     longest: int | None = static()
     offsets: tuple[int, ...] | None = static()
+    red: Any = None
 
 
 def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
@@ -61,7 +64,8 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if known:
         values = jax.ops.segment_sum(values[order], slots, int(new.sum()), indices_are_sorted=True)
         rows, columns = rows[new], columns[new]
-        return _analysed(values, rows, np.searchsorted(columns, np.arange(shape[1] + 1)), shape)
+        starts = np.searchsorted(columns, np.arange(shape[1] + 1))
+        return _analysed(values, rows, starts, shape, symmetrise)
     # The number of distinct entries is unknown: those left over are zeros after the last column.
     values = jax.ops.segment_sum(values[order], slots, len(slots), indices_are_sorted=True)
     rows = jnp.zeros_like(rows).at[slots].set(rows)
@@ -73,17 +77,21 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
 def _from_scipy(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if matrix.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real, not {matrix.dtype}.")
-    matrix = matrix.astype(matrix.dtype if matrix.dtype.kind == "f" else float).tocsc()
+    matrix = matrix.astype(np.float32 if matrix.dtype == np.float32 and not symmetrise else float)
+    matrix = matrix.tocsc()
     if symmetrise:
         matrix = ((matrix + matrix.T) / 2).tocsc()
     matrix.sum_duplicates()
     values, rows, starts = matrix.data, matrix.indices, matrix.indptr
     if matrix.nnz == 0:
         values, rows, starts = np.zeros(1), np.zeros(1), np.minimum(np.arange(len(starts)), 1)
-    return _analysed(values, rows, starts, (int(matrix.shape[0]), int(matrix.shape[1])))
+    shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+    return _analysed(values, rows, starts, shape, symmetrise)
 
 
-def _analysed(values: Any, rows: Any, starts: Any, shape: tuple[int, int]) -> Compressed:
+def _analysed(
+    values: Any, rows: Any, starts: Any, shape: tuple[int, int], symmetric: bool
+) -> Compressed:
     rows, starts = rows.astype(np.int32), starts.astype(np.int32)
     lengths = np.diff(starts)
     columns = np.repeat(np.arange(shape[1], dtype=np.int32), lengths)
@@ -92,4 +100,5 @@ def _analysed(values: Any, rows: Any, starts: Any, shape: tuple[int, int]) -> Co
         found = np.flatnonzero(np.bincount(columns - rows + shape[0])) - shape[0]
         if len(found) <= _MOST_BANDS and len(found) * shape[0] <= 2 * len(rows):
             offsets = tuple(int(offset) for offset in found)
-    return Compressed(values, rows, columns, starts, shape, int(lengths.max()), offsets)
+    red = two_colours(rows, columns, shape[0]) if symmetric else None
+    return Compressed(values, rows, columns, starts, shape, int(lengths.max()), offsets, red)

@@ -15,7 +15,8 @@ def is_unbounded(setting: Setting, start: Point, old: Point, new: Point, due: Ar
     """Whether the move from `old` to `new` shows such a ray. Only looks if `due`."""
     d, falling = new.x - old.x, new.value < old.value
     slope = jnp.sum(old.grad * d)
-    straight = (jnp.sum(new.grad * d) < slope / 4) | (largest(d) > 1000 * largest(old.x))
+    # Far along a ray, rounding can give the slope either sign.
+    straight = jnp.abs(jnp.sum(new.grad * d)) > -slope / 2
     suspect = due & falling & (slope < 0) & straight & recedes(setting.domain, d, 0.25)
     # A quadratic has the same slope along its ray everywhere, and the start has the least rounding.
     base = start if setting.model.is_quadratic else old
@@ -46,7 +47,9 @@ def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
     d = face.tangent(d)
     spread = model.gradient_terms(setting.nudged(point), jnp.abs(d))[1]
     curved = bend(d)
-    curved = jnp.where(jnp.sum(d * curved) > unit * jnp.sum(spread * jnp.abs(d)), curved, 0)
+    share = divide(jnp.sum(d * curved), jnp.sum(spread * jnp.abs(d)))
+    slight = jnp.sum(spread * jnp.abs(d)) < 1e-3 * jnp.sum(spread * (d != 0))
+    curved = jnp.where((share > unit) & ((share < 1e-3) | slight), curved, 0)
     d = face.tangent(d - conjugate_gradient(bend, curved, 30))
     d = jnp.where(jnp.abs(d) > unit**0.75, d, 0)
     fixed, spread = model.gradient_terms(setting.nudged(point), jnp.abs(d))

@@ -50,7 +50,7 @@ def conjugate_search(
         norm = jnp.sum(downhill * z)
         first = jnp.where(state.count == 0, norm, state.first)
         # The goal allows for the rounding of x, which is growing by d.
-        met = jnp.all(jnp.abs(downhill) <= task.goal + unit * metric * jnp.abs(d))
+        met = jnp.all(jnp.abs(downhill) <= task.goal + 2 * unit * metric * jnp.abs(d))
         met |= norm <= task.forcing**2 * first
         p = z + divide(norm, state.norm) * _along_face(room, active, metric, state.p)
         descent = jnp.sum(downhill * p)

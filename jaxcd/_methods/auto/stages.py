@@ -9,18 +9,25 @@ from jax import Array, lax
 
 from jaxcd._methods.auto.conjugate import conjugate_search
 from jaxcd._methods.auto.dual import dual_search
+from jaxcd._methods.auto.relaxed import relaxed_search
+from jaxcd._methods.auto.small import sweep_search
 from jaxcd._methods.auto.task import Proposal, Task
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
-from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, probes
+from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, matmul, probes
 from jaxcd._objectives.base import Operator, Point
 from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
+from jaxcd._objectives.quadratic import QuadraticModel
 from jaxcd._objectives.rounded import Rounded
+from jaxcd._objectives.sparse import Sparse
 from jaxcd._sets.step import model_terms, scaled_step
 
 _TINY = 12
 """With this few variables, a dense solve is the fastest."""
+
+_SMALL = 64
+"""With this few, the dense Hessian fits in the fastest cache."""
 
 _SPARSE_AS_DENSE = 256
 """A sparse objective's Hessian is only ever formed up to this size, or beside dense rows."""
@@ -50,6 +57,10 @@ def choose_stages(setting: Setting) -> list[Stage]:
     small = size <= _TINY or (domain.has_rows and size <= 64) or (widest and size <= 256)
     if fits and (small or 4 * widest >= size):
         return [dense_stage]
+    if size <= _SMALL and not domain.has_rows:
+        return [sweep_stage, dense_stage]
+    if _colours(setting) is not None:
+        return [relaxed_stage, conjugate_stage]
     first = [dual_stage] if _is_wide(setting) else [conjugate_stage]
     if fits and (size <= _SPARSE_AS_DENSE or not setting.model.is_sparse):
         return [*first, dense_stage]
@@ -103,6 +114,28 @@ def conjugate_stage(request: Request) -> Proposal:
     return conjugate_search(task, lambda v: finite_part(product(v)) + damping * v, budget, rough)
 
 
+def sweep_stage(request: Request) -> Proposal:
+    """Sweeps on a CPU, and conjugate gradients, which are wide and parallel, on an accelerator."""
+    hessian = _dense_hessian(request)
+    task = make_task(request, hessian.ravel()[:: len(hessian) + 1])
+    if not request.setting.model.is_quadratic:
+        hessian += request.damping * jnp.eye(len(hessian), dtype=hessian.dtype)
+
+    def wide(task: Task, hessian: Array) -> Proposal:
+        return conjugate_search(task, lambda v: matmul(hessian, v), 2 * len(hessian) + 50)
+
+    return lax.platform_dependent(task, hessian, cpu=sweep_search, default=wide)
+
+
+def relaxed_stage(request: Request) -> Proposal:
+    """Over-relaxed sweeps on a large sparse quadratic, one colour at a time."""
+    model, red = request.setting.model, _colours(request.setting)
+    assert isinstance(model, QuadraticModel)
+    assert isinstance(model.Q, Sparse)
+    assert red is not None
+    return relaxed_search(make_task(request, model.Q.diagonal()), model.Q, red)
+
+
 def dual_stage(request: Request) -> Proposal:
     """Newton's method on the dual of a linear model with far fewer rows than variables."""
     model, point = request.setting.model, request.point
@@ -117,7 +150,7 @@ def dual_stage(request: Request) -> Proposal:
 def dense_stage(request: Request) -> Proposal:
     """An active-set solve on the dense Hessian, shifted just enough to be positive definite."""
     setting, point = request.setting, request.point
-    hessian = finite_part(setting.model.dense_hessian(setting.nudged(point)))
+    hessian = _dense_hessian(request)
     scale = make_task(request, jnp.diagonal(hessian)).diagonal
 
     def attempt(state: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
@@ -144,7 +177,7 @@ def make_task(request: Request, diagonal: Array) -> Task:
     diagonal = jnp.abs(finite_part(diagonal)) + request.damping
     diagonal = curvature_floor(diagonal, point.grad, point.x, 1.0)
     forcing = jnp.zeros_like(request.forcing) if setting.model.is_quadratic else request.forcing
-    return Task(setting.domain, point.x, point.grad, diagonal, request.goal / 4, forcing)
+    return Task(setting.domain, point.x, point.grad, diagonal, request.goal / 2, forcing)
 
 
 def estimate_diagonal(product: Operator, x: Array, turns: int) -> Array:
@@ -166,6 +199,19 @@ def _rough_curvature(request: Request, point: Point) -> tuple[Operator, Array | 
         return model.hessian(point), model.diagonal(point)
     ridge = model.ridge
     return lambda v: gram.dot(v) + ridge * v, gram.diagonal().astype(ridge.dtype) + ridge
+
+
+def _dense_hessian(request: Request) -> Array:
+    setting = request.setting
+    hessian = setting.model.dense_hessian(setting.nudged(request.point))
+    return hessian if setting.model.is_quadratic else finite_part(hessian)
+
+
+def _colours(setting: Setting) -> Array | None:
+    model = setting.model
+    if not isinstance(model, QuadraticModel) or setting.domain.has_rows:
+        return None
+    return model.Q.data.red if isinstance(model.Q, Sparse) else None
 
 
 def _is_wide(setting: Setting) -> bool:
