@@ -10,7 +10,7 @@ differentiate it again, while the solver behind it is never differentiated.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcd._numerics import finite_part
 from jaxcd._sets.domain import Active, Domain
 
+T = TypeVar("T")
 Pair = tuple[Array, Array]
 FaceSolver = Callable[[Any, Domain, Array, Active, Pair], Pair]
 """`(data, domain, x, active, rhs)` to the solution of the system. NaN if there is none."""
@@ -48,19 +49,19 @@ def tangents(
     `moves` may hold symbolic zeros. Where `ok` is false the result is NaN, but a zero cotangent
     still gives zero. With `nudge`, curvature is taken just inside the bounds.
     """
-    primals, optimum = jax.tree.map(lambda leaf: _gated(leaf, ok), (primals, optimum))
+    anchor = jnp.sum(optimum.x)
+    primals, optimum = _gated((primals, optimum), ok)
     leaves, tree = jax.tree.flatten(primals)
-    moving = {
-        i: move
-        for i, move in enumerate(tree.flatten_up_to(moves))
-        if not isinstance(move, SymbolicZero) and move.dtype != jax.dtypes.float0
-    }
+    moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves)) if _moves(move)}
     data, domain = primals
     x, _, bound, row = optimum
     frozen_data, frozen_domain, frozen_x = lax.stop_gradient((data, domain, x))
-    active = frozen_domain.active(frozen_x)
+    near = frozen_domain.active(frozen_x)
+    # A constraint that pushes is active, even if rounding has left x a little way off it.
+    pushing = (bound < 0, bound > 0, row < 0, row > 0)
+    active = Active(*map(jnp.logical_or, near, pushing))
     free, on_row = ~(active.lower | active.upper), active.lo | active.hi
-    nudged = frozen_domain.nudged_inside(frozen_x) if nudge else 0
+    nudged = frozen_domain.nudged_inside(frozen_x, masked=True) if nudge else 0
 
     def conditions(changed: dict[int, Array]) -> tuple[Array, ...]:
         data, domain = tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
@@ -90,7 +91,7 @@ def tangents(
         parts = solver(frozen_data, frozen_domain, frozen_x + nudged, active, (rhs[:n], rhs[n:]))
         return jnp.concatenate(parts)
 
-    if not any(isinstance(m, jax.Array) for m in (moves[1].lower, moves[1].upper)):
+    if all(isinstance(m, SymbolicZero) for m in (moves[1].lower, moves[1].upper)):
         top, bottom = dgrad, derror
     else:
         top, bottom = response(dlimit, jnp.zeros_like(row))
@@ -105,10 +106,26 @@ def tangents(
         bound=jnp.where(free, 0, -(dgrad + response(dx, drow)[0])),
         row=drow,
     )
-    source = sum(
-        (jnp.sum(move).astype(x.dtype) for move in moving.values()), jnp.zeros((), x.dtype)
-    )
-    return jax.tree.map(lambda t: jnp.where(ok, t, 0) + _poison(source, t.shape, ok), result)
+    totals = (jnp.real(jnp.sum(move)).astype(x.dtype) for move in moving.values())
+    source = sum(totals, jnp.zeros((), x.dtype))
+    return Optimum(*(jnp.where(ok, t, 0) + _poison(source, anchor, t.shape, ok) for t in result))
+
+
+def with_rule(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
+    """`custom_jvp` with symbolic zeros, whose rule survives for higher derivatives.
+
+    Reverse mode hoists constants out of a `scan`, and in doing so replaces a `custom_jvp` by its
+    body. It leaves alone what is inside a checkpoint, so the body is a checkpoint, which
+    recomputes nothing, around a second copy of the rule.
+    """
+
+    def ruled(body: Callable[..., T]) -> Callable[..., T]:
+        result = jax.custom_jvp(body)
+        result.defjvp(rule, symbolic_zeros=True)
+        return result
+
+    policy = jax.checkpoint_policies.everything_saveable
+    return ruled(jax.checkpoint(ruled(function), prevent_cse=False, policy=policy))
 
 
 def no_tangent(value: Any) -> Any:
@@ -122,29 +139,30 @@ def _limit(on_low: Array, on_high: Array, multiplier: Array, low: Array, high: A
     return jnp.where(upper, finite_part(high), jnp.where(on_low, finite_part(low), 0))
 
 
-def _gated(leaf: Any, ok: Array) -> Any:
-    return _gate(leaf, ok) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-@jax.custom_jvp
-def _gate(value: Array, ok: Array) -> Array:
-    """The identity, but higher derivatives pass only if `ok`, whatever NaN a failure makes."""
-    return value
+def _gate_jvp(primals: tuple[Any, Array], moves: tuple[Any, Any]) -> tuple[Any, Any]:
+    gated = jax.tree.map(lambda m: jnp.where(primals[1], m, 0) if _moves(m) else m, moves[0])
+    return _gated(*primals), gated
 
 
-@_gate.defjvp
-def _gate_jvp(primals: Pair, moves: Pair) -> Pair:
-    return _gate(*primals), jnp.where(primals[1], moves[0], 0)
+_gated = with_rule(lambda tree, ok: tree, _gate_jvp)
+"""The identity, but higher derivatives pass only if `ok`, whatever NaN a failure makes."""
 
 
-def _poison(source: Array, shape: tuple[int, ...], ok: Array) -> Array:
+def _poison(source: Array, anchor: Array, shape: tuple[int, ...], ok: Array) -> Array:
     """A map that is 0 if `ok`. Otherwise it is NaN, and its transpose is NaN except at 0.
 
-    Multiplying by NaN would also turn the zero cotangent of a masked result into NaN.
+    Multiplying by NaN would also turn the zero cotangent of a masked result into NaN. The
+    operator is never applied, only differentiated: it ties each NaN to `anchor`, a function of the
+    minimiser, so that the derivative of that NaN is NaN too.
     """
     return lax.custom_linear_solve(
-        lambda v: v,
+        lambda v: jnp.where(v == 0, v, v + anchor),
         jnp.broadcast_to(source, shape),
         solve=lambda _, v: jnp.where(ok, jnp.zeros_like(v), jnp.nan),
         transpose_solve=lambda _, v: jnp.where(ok | (v == 0), jnp.zeros_like(v), jnp.nan),
+        symmetric=True,
     )

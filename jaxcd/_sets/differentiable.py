@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._implicit import Optimum, Pair, no_tangent, tangents
+from jaxcd._implicit import Optimum, Pair, no_tangent, tangents, with_rule
 from jaxcd._linear import solve_on_face
 from jaxcd._numerics import times
 from jaxcd._sets.domain import Active, Domain
@@ -14,9 +15,7 @@ from jaxcd._sets.face import Face
 from jaxcd._sets.step import Step, scaled_step
 
 
-@jax.custom_jvp
-def differentiable_step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
-    """`scaled_step`, differentiable in all its arguments."""
+def _step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
     step = scaled_step(domain, x, g, metric)
     sound = ~domain.has_crossed_limits()
     return step._replace(feasible=step.feasible & sound, solved=step.solved & sound)
@@ -43,8 +42,9 @@ def _step_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Step, S
     optimum = Optimum(step.y, jnp.zeros((), step.y.dtype), step.bound, step.row)
     ok = step.solved & jnp.all(jnp.isfinite(step.y))
     move = tangents(_model, _solve, (primals[1:], primals[0]), (moves[1:], moves[0]), optimum, ok)
-    dd = move.x - moves[1] if isinstance(moves[1], jax.Array) else move.x
+    dd = move.x if isinstance(moves[1], SymbolicZero) else move.x - moves[1]
     return step, Step(move.x, dd, move.bound, move.row, *no_tangent(step[4:]))
 
 
-differentiable_step.defjvp(_step_jvp, symbolic_zeros=True)
+differentiable_step = with_rule(_step, _step_jvp)
+"""`scaled_step`, differentiable in all its arguments."""

@@ -212,10 +212,15 @@ class Domain:
         low, high = jnp.concatenate([self.lower, self.lo]), jnp.concatenate([self.upper, self.hi])
         return jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf))
 
-    def nudged_inside(self, x: Array) -> Array:
-        """Move entries off their bounds by one rounding, to where curvature is finite."""
-        step = eps(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** (1 / 3)
-        step = jnp.minimum(step, (self.upper - self.lower) / 2)
+    def nudged_inside(self, x: Array, masked: bool = False) -> Array:
+        """Move entries off their bounds by one rounding, to where curvature is finite.
+
+        With `masked`, entries that are held at 0 move up too, though that leaves the set.
+        """
+        least, size = float(jnp.finfo(x.dtype).tiny) ** (1 / 3), eps(x) * largest(x)
+        step = eps(x) * jnp.abs(x) + jnp.where(size > 0, jnp.minimum(size, least), least)
+        inside = jnp.minimum(step, (self.upper - self.lower) / 2)
+        step = jnp.where((self.lower == 0) & (self.upper == 0), step, inside) if masked else inside
         return jnp.where(x <= self.lower, step, jnp.where(x >= self.upper, -step, 0))
 
 

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._batching import in_chunks
-from jaxcd._implicit import Pair, no_tangent, tangents
+from jaxcd._implicit import Pair, no_tangent, tangents, with_rule
 from jaxcd._linear import solve_on_face
 from jaxcd._methods.auto.stages import estimate_diagonal
 from jaxcd._numerics import finite_part
@@ -23,14 +22,6 @@ DIRECT_LIMIT = 512
 """Up to this many variables the derivative factorises the Hessian."""
 
 _SPARSE_DIRECT_LIMIT = 256
-
-_run = in_chunks(run)
-
-
-@jax.custom_jvp
-def minimise(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
-    """Run the driver. Derivatives come from the optimality conditions, never from the steps."""
-    return _run(problem, limits, key)
 
 
 @in_chunks
@@ -65,4 +56,12 @@ def _minimise_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Out
     return outcome, Outcome(optimum, *no_tangent(outcome[1:]))
 
 
-minimise.defjvp(_minimise_jvp, symbolic_zeros=True)
+_run = in_chunks(run)
+
+
+def _minimise(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
+    return _run(problem, limits, key)
+
+
+minimise = with_rule(_minimise, _minimise_jvp)
+"""Run the driver. Derivatives come from the optimality conditions, never from the steps."""
