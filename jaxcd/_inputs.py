@@ -25,7 +25,11 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Any:
     `None`, alone or as an entry, stands for `missing` where that is given.
     """
     if isinstance(value, list | tuple) and is_traced(value):
-        value = jnp.stack([as_array(item, name, missing) for item in value])
+        items = [as_array(item, name, missing) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(f"`{name}` must be a rectangular array.")
+        widest = max((item.dtype for item in items), key=lambda dtype: dtype.itemsize)
+        value = jnp.stack(items, dtype=jax.dtypes.canonicalize_dtype(widest))
     if not isinstance(value, jax.Array):
         value = _from_host(value, name, missing)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
@@ -34,20 +38,35 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Any:
 
 
 def _from_host(value: Any, name: str, missing: float | None) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill or drop them.")
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"`{name}` must be a rectangular array: {error}") from None
     if array.dtype == object:
         entries = [missing if entry is None else entry for entry in array.flat]
-        if all(isinstance(entry, numbers.Real | np.bool_) for entry in entries):
+        if all(map(_is_real, entries)):
             array = np.array(entries, float).reshape(array.shape)
     if array.dtype.kind in "OUSMm":
         raise TypeError(
             f"`{name}` must be a number or an array of numbers, but got a {type(value).__name__} "
             "that holds something else."
         )
-    return array
+    return native(array)
+
+
+def _is_real(entry: Any) -> bool:
+    if isinstance(entry, jax.Array | np.ndarray):
+        return entry.ndim == 0 and entry.dtype.kind in "biuf"
+    return isinstance(entry, numbers.Real | np.bool_)
+
+
+def native(array: np.ndarray) -> np.ndarray:
+    """In a dtype that JAX reads. A compiled function may misread a foreign byte order silently."""
+    if array.dtype.kind == "f" and array.dtype.itemsize > 8:
+        return array.astype(np.float64)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def broadcast(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:

@@ -7,22 +7,28 @@ derivatives reach whatever was captured.
 
 import os
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxcd._inputs import native
 from jaxcd._tree import pytree, static
 
 
 class Program:
-    """A jaxpr that is equal to any other with the same operations."""
+    """A jaxpr that is equal to any other with the same operations and derivative rules."""
 
     def __init__(self, jaxpr: core.Jaxpr, outputs: Any, origin: Any) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
-        self._key = (_describe(jaxpr, _Same(origin)), outputs)
+        rules: list[str] = []
+        operations = _describe(jaxpr, rules)
+        # JAX's own rules are known by their place in its source. A user's may close over anything.
+        known = all(os.path.dirname(jax.__file__) + os.sep in source for source in rules)
+        self._key = (operations, outputs, None if known else _describe_derivative(jaxpr, origin))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -40,16 +46,14 @@ class Traced:
     program: Program = static()
 
     def __call__(self, *inputs: Any) -> Any:
-        jaxpr, operands = self.program.jaxpr, [*self.captured, *inputs]
-        split = len(jaxpr.constvars)
-        outputs = jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
+        outputs = _evaluate(self.program.jaxpr, *self.captured, *inputs)
         return self.program.outputs.unflatten(outputs)
 
 
 def trace_function(function: Callable[..., Any], origin: Any, *inputs: Any) -> Traced:
     """Trace `function`, a wrapper of the user's `origin`, on arrays shaped like `inputs`."""
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
-    captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    captured = [c if isinstance(c, jax.Array) else native(np.asarray(c)) for c in closed.consts]
     return Traced(captured, Program(_open(closed), jax.tree.structure(shapes), origin))
 
 
@@ -58,7 +62,29 @@ def _open(closed: Any) -> core.Jaxpr:
     return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
 
 
-def _describe(jaxpr: Any, origin: Hashable) -> Hashable:
+def _evaluate(jaxpr: core.Jaxpr, *operands: Any) -> list[Any]:
+    split = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
+
+
+def _describe_derivative(jaxpr: core.Jaxpr, origin: Any) -> Hashable:
+    """The operations and constants of the derivative, which show what the rules now do."""
+
+    def pull(*operands: Any) -> Any:
+        outputs, backward = jax.vjp(partial(_evaluate, jaxpr), *operands)
+        return backward(outputs)
+
+    try:
+        closed = jax.make_jaxpr(pull)(*(var.aval for var in (*jaxpr.constvars, *jaxpr.invars)))
+        constants = tuple(np.asarray(constant).tobytes() for constant in closed.consts)
+    except Exception:
+        # It is not differentiable in all that it reads: make it unlike any other program.
+        return _Same(origin), object()
+    return _describe(_open(closed), []), constants
+
+
+def _describe(jaxpr: Any, rules: list[str]) -> Hashable:
+    """The operations, as nested tuples. The source of each derivative rule is added to `rules`."""
     names: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -72,24 +98,23 @@ def _describe(jaxpr: Any, origin: Hashable) -> Hashable:
             eqn.primitive,
             tuple(map(name, eqn.invars)),
             tuple(map(name, eqn.outvars)),
-            tuple((key, _parameter(value, origin)) for key, value in eqn.params.items()),
+            tuple((key, _parameter(value, rules)) for key, value in eqn.params.items()),
         )
         for eqn in jaxpr.eqns
     )
     return inputs, operations, tuple(map(name, jaxpr.outvars))
 
 
-def _parameter(value: Any, origin: Hashable) -> Hashable:
+def _parameter(value: Any, rules: list[str]) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = tuple(_Same(constant) for constant in getattr(value, "consts", ()))
-        return _describe(getattr(value, "jaxpr", value), origin), constants
+        return _describe(getattr(value, "jaxpr", value), rules), constants
     if isinstance(value, tuple | list):
-        return tuple(_parameter(item, origin) for item in value)
+        return tuple(_parameter(item, rules) for item in value)
     if hasattr(value, "call_wrapped") or getattr(value, "__name__", "") == "out_trees":
-        # A derivative rule, opaque and wrapped anew by each trace. JAX's own are known by their
-        # place in its source. A user's may close over anything, so it goes with the function.
-        source = getattr(getattr(value, "debug_info", None), "func_src_info", None) or ""
-        return source if os.path.dirname(jax.__file__) + os.sep in source else origin
+        # A derivative rule, opaque and wrapped anew by each trace.
+        rules.append(getattr(getattr(value, "debug_info", None), "func_src_info", None) or "")
+        return rules[-1]
     try:
         hash(value)
     except TypeError:

@@ -15,6 +15,7 @@ from jaxcd._methods.scalings import (
     Newton,
     Scaling,
     check_dense_blocks,
+    check_stored_blocks,
     definite,
     read_scaling,
 )
@@ -57,7 +58,7 @@ class ScaledMethod(Method):
         blocks, model = self._partition(setting), setting.model
         if isinstance(self.scaling, Explicit):
             return self.scaling._metrics(point.x, setting.variables, blocks)
-        check_dense_blocks(blocks)
+        check_stored_blocks(blocks)
         if blocks.num_blocks == 1:
             order = blocks.families[0].entries[0]
             return [definite(model.dense_hessian(point)[order][:, order])[None]]

@@ -21,10 +21,11 @@ from jaxcd._variables import Variables, is_list_of_numbers
 Metrics = list[Array]
 """For each family of blocks, `(n, m)` diagonals or `(n, m, m)` matrices."""
 
+_STORED_LIMIT = 2**27
 _SMALLER = "Use smaller blocks, a diagonal Fixed scaling, or Auto, which needs no such matrix."
 
 
-class Scaling(abc.ABC):
+class Scaling:
     """Gives each block its metric."""
 
     def _closed(self, variables: Variables) -> "Scaling":
@@ -96,7 +97,19 @@ def check_dense_blocks(blocks: Partition) -> None:
     require_dense(width, "`method`: a block in a dense scaling", _SMALLER)
 
 
-class Explicit(Scaling):
+def check_stored_blocks(blocks: Partition) -> None:
+    """Refuse blocks whose dense metrics are too large to hold all at once."""
+    check_dense_blocks(blocks)
+    shapes = [family.entries.shape for family in blocks.families]
+    total = sum(n * m * m for n, m in shapes if m > 1)
+    if total > _STORED_LIMIT:
+        raise ValueError(
+            f"`method`: the dense scalings of all blocks have {total} entries, and the limit is "
+            f"{_STORED_LIMIT}. {_SMALLER}"
+        )
+
+
+class Explicit(Scaling, abc.ABC):
     """A scaling that the user spells out."""
 
     @abc.abstractmethod
@@ -128,10 +141,11 @@ class Explicit(Scaling):
             T = jnp.where(coupled, jnp.nan, T)
             return [_invert(T[table[:, :, None], table[:, None, :]]) for table in tables]
         m, count = tables[0].shape[1], blocks.num_blocks
-        if all(table.shape[1] == m for table in tables) and T.shape[-2:] == (m, m):
-            if T.size in (m * m, count * m * m):
-                T = jnp.broadcast_to(T.reshape(-1, m, m), (count, m, m))
-                return [_invert(T[family.numbers]) for family in blocks.families]
+        alike = all(table.shape[1] == m for table in tables)
+        if alike and T.shape[-2:] == (m, m) and T.size in (m * m, count * m * m):
+            check_stored_blocks(blocks)
+            T = jnp.broadcast_to(T.reshape(-1, m, m), (count, m, m))
+            return [_invert(T[family.numbers]) for family in blocks.families]
         raise ValueError(
             f"`scaling`: T has shape {T.shape}. It must be a scalar, a diagonal shaped like x, one "
             f"matrix for each of the {count} blocks, or a block diagonal {size} x {size} matrix."

@@ -101,6 +101,8 @@ def _lay_out(
     A: Any, b: Any, suffix: str, shape: tuple[int, ...], dtype: Any
 ) -> tuple[Array, Array]:
     if A is None or np.size(A) == 0:
+        if A is not None and np.ndim(b) > 0 and np.size(b) > 0 and np.prod(shape) > 0:
+            raise ValueError(f"`b{suffix}` has shape {np.shape(b)}, but `A{suffix}` is empty.")
         A, b = np.zeros((0, shape[-1])), 0.0
     rows = stack_rows(A, shape, dtype, "A" + suffix)
     return rows, per_block(b, shape, rows.shape[1], dtype, "b" + suffix)
