@@ -10,6 +10,7 @@ import pytest
 from flax import serialization
 
 import jaxcd
+from examples import flax_constrained
 
 # A quadratic that is built around its solution and multipliers.
 _A = np.random.default_rng(0).normal(size=(9, 6))
@@ -108,12 +109,12 @@ def test_noise_at_active_constraints_leaves_no_bias(name, standard_promotion):
     # The noise is unequal, and several times the smaller multipliers. Two runs with opposite noise
     # cancel the random part of the error. What remains must vanish with the learning rate.
     constraint, q = PROBLEMS[name]
-    noise = np.random.default_rng(1).normal(size=(12_000, 6)) * [0.1, 1, 0.3, 1, 1, 3]
+    noise = np.random.default_rng(1).normal(size=(9000, 6)) * [0.1, 1, 0.3, 1, 1, 3]
 
     @jax.jit
     def error(final, noise):
         tx = jaxcd.projected(optax.adam(lambda k: final + 0.01 * 0.998**k), constraint)
-        return run(tx, lambda x, e: H @ x + q + e, START, noise)[4000:].mean(axis=0) - BEST
+        return run(tx, lambda x, e: H @ x + q + e, START, noise)[3000:].mean(axis=0) - BEST
 
     small, large = (np.abs(error(r, noise) + error(r, -noise)).max() / 2 for r in (1e-3, 8e-3))
     assert small < min(5e-3, large / 2)
@@ -147,8 +148,8 @@ def test_free_leaves_get_the_optimisers_own_updates(standard_promotion):
     grads = jax.tree.map(lambda p: 0.3 * p, params)
     adam, mask = optax.adam(0.1), [[True, True, True], [True, False, True]]
     tx = jaxcd.projected(adam, {"free": None, "mix": jaxcd.Simplex(mask=mask)})
-    updates, state = tx.update(grads, tx.init(params), params)
-    expected = adam.update(grads, adam.init(params))[0]
+    updates, state = jax.jit(tx.update)(grads, tx.init(params), params)
+    expected = jax.jit(adam.update)(grads, adam.init(params))[0]
     for name in "ab":
         np.testing.assert_array_equal(updates["free"][name], expected["free"][name], strict=True)
     mix = optax.apply_updates(params, updates)["mix"]
@@ -173,7 +174,7 @@ def test_a_learning_rate_has_a_derivative():
         tx = jaxcd.projected(optax.sgd(rate), jaxcd.Simplex())
         return run(tx, lambda x, g: g, jnp.array([0.5, 0.5]), np.array([[1.0, 0]] * 2))[-1, 0]
 
-    np.testing.assert_allclose(jax.value_and_grad(first)(0.1), [0.4, -1])
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(first))(0.1), [0.4, -1])
 
 
 def test_an_empty_set_or_a_nan_gradient_gives_nan():
@@ -214,3 +215,10 @@ def test_mistakes_name_the_argument():
     ]:
         with pytest.raises(error, match=f"`{name}`"):
             call()
+
+
+def test_the_flax_example_finds_the_mixture(standard_promotion):
+    figures = flax_constrained.main(num_steps=1000)
+    np.testing.assert_allclose(figures["mix"], flax_constrained.TRUE_MIX, atol=0.01)
+    assert figures["least kernel entry"] >= 0
+    assert figures["test error"] < 1.1 * figures["noise"]

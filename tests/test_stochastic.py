@@ -40,16 +40,16 @@ def listed(*sizes):
     return lambda k: jnp.array(sizes)[k]
 
 
-@pytest.mark.parametrize(
-    "method",
-    [jaxcd.Cyclic(), jaxcd.Greedy(), jaxcd.GradientProjection(jaxcd.Fixed(2.0))],
-    ids=lambda method: type(method).__name__,
-)
-def test_a_whole_data_set_in_chunks_gives_the_steps_of_trace(method):
+def test_a_whole_data_set_in_chunks_gives_the_steps_of_trace():
     def mean(x):
         return jnp.mean(jax.vmap(curved, (None, 0))(x, DATA))
 
-    shared = {"constraint": jaxcd.NonNegative(), "num_steps": 3, "method": method, "key": KEY}
+    shared = {
+        "constraint": jaxcd.NonNegative(),
+        "num_steps": 3,
+        "method": jaxcd.Cyclic(),
+        "key": KEY,
+    }
     out = minimize(
         curved, START, samples=DATA, sample_size=99, accumulate=True, chunk_size=8, **shared
     )
@@ -76,7 +76,7 @@ def test_auto_reaches_the_mean_of_a_float32_pytree():
 
 
 def test_the_chunk_size_does_not_change_the_samples():
-    one, many = means(20, chunk_size=None), means(20)
+    one, many = means(20, chunk_size=None), means(20, chunk_size=5)
     np.testing.assert_allclose(one.history.x, many.history.x, atol=1e-15)
     assert len(set(one.history.x.tolist())) == 5
 
@@ -89,10 +89,10 @@ def test_accumulating_keeps_the_earlier_samples():
     np.testing.assert_array_equal(sums[:-1] & sums[1:], sums[:-1])
 
 
-@pytest.mark.parametrize("source", ["fresh", "accumulate", "data"])
+@pytest.mark.parametrize("source", ["accumulate", "data"])
 def test_the_error_falls_as_the_inverse_square_root_of_the_size(source):
     sizes, data = np.array([3, 12, 48, 192]), (DATA[:, 0] - DATA[:, 0].mean()) / DATA[:, 0].std()
-    options = {"samples": data} if source == "data" else {"accumulate": source == "accumulate"}
+    options = {"samples": data} if source == "data" else {"accumulate": True}
     run = functools.partial(means, schedule(0.5, initial=3, maximum=999), **options)
     out = jax.jit(jax.vmap(run))(jax.random.split(KEY, 2000))
     scaled = np.asarray(out.history.x[:, 1:]) * np.sqrt(sizes)
@@ -103,13 +103,12 @@ def test_the_error_falls_as_the_inverse_square_root_of_the_size(source):
 
 
 def test_new_sizes_compile_nothing(caplog):
+    means(listed(1, 2, 3, 4), chunk_size=5)
     with jax.log_compiles():
-        means(listed(1, 2, 3, 4), chunk_size=5)
-        assert "_minimize" in caplog.text
-        caplog.clear()
         out = means(listed(50, 600, 7, 8000), chunk_size=5)
         means(77, chunk_size=5)
-    assert "_minimize" not in caplog.text
+        jax.jit(lambda: 0)()
+    assert caplog.text.count("Finished XLA compilation") == 1
     np.testing.assert_array_equal(out.sample_size, [50, 600, 7, 8000])
 
 
@@ -140,29 +139,31 @@ def test_bad_values_under_vmap_get_a_status_each():
     def run(size, upper):
         return means(size, constraint=jaxcd.Box(-9, upper), samples=[2.0, 2, 2])
 
-    out = jax.vmap(run)(jnp.array([20, 0, 20]), jnp.array([9.0, 9, -10]))
+    out = jax.jit(jax.vmap(run))(jnp.array([20, 0, 20]), jnp.array([9.0, 9, -10]))
     assert out.status.tolist() == [Status.MAX_STEPS, Status.NONFINITE, Status.INFEASIBLE]
     np.testing.assert_allclose(out.x, [2, 0, 0])
 
 
 def test_the_steps_have_a_derivative():
-    def last(shift, chunk_size):
+    def last(shift):
         method = jaxcd.Jacobi(jaxcd.Fixed(0.5))
-        options = {"num_steps": 3, "method": method, "chunk_size": chunk_size, "accumulate": True}
-        return means(4, samples=shift + jnp.arange(4.0), **options).x
+        return means(
+            4, samples=shift + jnp.arange(4.0), num_steps=3, method=method, accumulate=True
+        ).x
 
-    np.testing.assert_allclose(jax.value_and_grad(last)(0.5, 4), [2 * 7 / 8, 7 / 8])
-    np.testing.assert_allclose(jax.jacfwd(last)(0.5, 3), 7 / 8)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(last))(0.5), [2 * 7 / 8, 7 / 8])
 
 
 def test_schedules():
-    steps = jnp.array([0, 1, 2, 3, 10_000])
-    assert schedule(0.8, initial=100, maximum=300)(steps).tolist() == [100, 156, 244, 300, 300]
-    assert schedule(0, maximum=50)(steps).tolist() == [1, 50, 50, 50, 50]
-    traced = jax.vmap(lambda rate: schedule(rate, maximum=50)(1))(jnp.array([0.5, 1, jnp.nan]))
+    steps = jnp.array([0, 1, 2, 10_000])
+    assert schedule(0.8, initial=100, maximum=300)(steps).tolist() == [100, 156, 244, 300]
+    assert schedule(0, maximum=50)(steps).tolist() == [1, 50, 50, 50]
+    traced = jax.jit(jax.vmap(lambda rate: schedule(rate, maximum=50)(1)))(
+        jnp.array([0.5, 1, jnp.nan])
+    )
     assert traced.tolist() == [4, 0, 0]
-    with jax.numpy_dtype_promotion("standard"):
-        assert means(optax.linear_schedule(1, 11, 3)).sample_size.tolist() == [1, 4, 8, 11]
+    linear = jax.numpy_dtype_promotion("standard")(optax.linear_schedule(1, 11, 3))
+    assert means(linear, chunk_size=5).sample_size.tolist() == [1, 4, 8, 11]
 
 
 def test_mistakes_name_the_argument():

@@ -25,14 +25,14 @@ class Chunk(Function):
 
 
 class Average(Model):
-    """The mean loss of `size` samples, where `size` is data. One chunk is in memory at a time.
+    """The mean loss of `size` samples, where `size` may be data. One chunk is in memory at a time.
 
     A loop of unknown length has no reverse-mode derivative, so each chunk is differentiated
     inside the loop. `draw` gives the samples with the numbers that it is passed.
     """
 
     def __init__(
-        self, loss: Traced, draw: Callable[[Array], list[Array]], size: Array, width: int
+        self, loss: Traced, draw: Callable[[Array], list[Array]], size: Any, width: int
     ) -> None:
         self.loss, self.draw, self.size, self.width = loss, draw, size, width
 
@@ -41,7 +41,7 @@ class Average(Model):
         places, first = jnp.arange(self.width, dtype=jnp.int32), number * self.width
         last = jnp.maximum(self.size - first - 1, 0)
         # Without samples the weights are NaN, and so is the objective.
-        weights = jnp.where(places < self.size - first, 1 / self.size.astype(dtype), 0)
+        weights = jnp.where(places < self.size - first, 1 / jnp.asarray(self.size, dtype), 0)
         weights = jnp.where(self.size > 0, weights, jnp.nan)
         return Chunk(self.loss, [weights, *self.draw(first + jnp.minimum(places, last))])
 
@@ -57,8 +57,8 @@ class Average(Model):
             new = jax.tree.map(jnp.add, total, term)
             return new, jax.tree.map(_lost, total, term, new)
 
-        count = jnp.maximum(self.size - 1, 0) // self.width + 1
-        return lax.fori_loop(jnp.int32(0), count, add, (zeros, zeros))[0]
+        count = abs(self.size - 1) // self.width + 1  # at least one, to carry the NaN of no samples
+        return lax.fori_loop(np.int32(0), np.int32(0) + count, add, (zeros, zeros))[0]
 
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.total(lambda c: c.evaluate(x)[1:3], x.dtype), ())  # type: ignore[call-arg]
@@ -96,6 +96,7 @@ def read_loss(loss: Any, variables: Variables, sample: Any) -> Traced:
     """`loss` as a function of the flattened `x` and the leaves of one sample, of these shapes."""
     if not callable(loss):
         raise TypeError(f"`loss` must be callable, not {type(loss).__name__}.")
+    tree: Any
     shapes, tree = jax.tree.flatten(sample)
 
     def flat(x: Array, *leaves: Array) -> Array:

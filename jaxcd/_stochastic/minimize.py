@@ -147,6 +147,7 @@ def _minimize(plan: _Plan) -> Run:
 
 def _minimize_jvp(primals: tuple[_Plan], moves: tuple[_Plan]) -> tuple[Run, Run]:
     """Differentiable steps cost more, so only a run that is differentiated takes them."""
+    tree: Any
     leaves, tree = jax.tree.flatten(primals[0])
     pairs = enumerate(tree.flatten_up_to(moves[0]))
     moving = {i: move for i, move in pairs if not isinstance(move, SymbolicZero)}

@@ -76,6 +76,7 @@ def read_samples(samples: Any) -> tuple[DataSet, Any]:
     """The data set, and the shapes of one sample."""
     if callable(samples):
         raise TypeError("`samples` must hold arrays. A function of a key is passed as `sample`.")
+    tree: Any
     leaves, tree = jax.tree.flatten(samples, is_list_of_numbers)
     leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
     if any(isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUSMm" for leaf in leaves):

@@ -92,6 +92,7 @@ def projected(
         if params is None:
             raise ValueError("`params` is needed by projected: call update(grads, state, params).")
         owners = _constrained(sets, prefix, params)
+        tree: Any
         leaves, tree = jax.tree.flatten(params)
         if [jnp.shape(h)[1:] for h in state.hints] != [jnp.shape(leaves[i]) for i in owners]:
             raise ValueError("`state` was made for other parameters, or other constrained leaves.")

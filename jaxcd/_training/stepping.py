@@ -124,6 +124,7 @@ def _recall(setting: Setting, method: Method, point: Point, key: Array, hints: A
     if method._is_random:
         return key
     fresh = method._start(setting, point, None)
+    tree: Any
     leaves, tree = jax.tree.flatten(fresh)
     for slot, i in enumerate(_kept(leaves), 2):
         known = (hints[1] == _layout(fresh)) & jnp.isfinite(hints[slot])

@@ -1,0 +1,208 @@
+"""The asymptotic covariance of a sample-average minimiser, and of a method's iterates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxcd._inputs import as_number
+from jaxcd._methods.base import Method, Setting
+from jaxcd._methods.cyclic import Cyclic
+from jaxcd._methods.greedy import Greedy
+from jaxcd._methods.rules import scalar
+from jaxcd._methods.scaled import ScaledMethod
+from jaxcd._methods.taylor_newton import TaylorNewton
+from jaxcd._numerics import divide, eps, finite_part, matmul, require_dense
+from jaxcd._objectives.base import Point
+from jaxcd._objectives.function import Function
+from jaxcd._problem import Arguments
+from jaxcd._rates.analysis import _iteration
+from jaxcd._rates.reduced import Basis, Frame
+from jaxcd._rates.scheme import Scheme, descent
+from jaxcd._rates.site import evaluate_inside, locate
+from jaxcd._sets.face import Face
+from jaxcd._sets.partition import read_merging
+from jaxcd._sets.product import read_product
+from jaxcd._stochastic.assumptions import judge
+from jaxcd._stochastic.average import Average, Chunk, read_loss
+from jaxcd._stochastic.sources import DataSet, chunk_width, read_samples
+from jaxcd._stochastic.stationary import after_fixed_steps, after_random_steps, congruence
+from jaxcd._tree import pytree, static
+from jaxcd._variables import Variables
+
+
+@pytree
+class Covariance:
+    """The result of `covariance`. The matrices act on the flattened `x`, for a sample size of 1.
+
+    Attributes:
+        estimator: The covariance of the minimiser of a sample average. NaN if the Hessian is
+            singular on the face.
+        iterate: That of the method's iterates on fresh samples. NaN if they do not settle.
+        A: With `y` the minimiser of a step's average, the step takes `x - x*` to
+            `A (x - x*) + B (y - x*)`. For `Randomized` this is the mean step.
+        B: The projector on the face, minus `A`.
+        optimal: `x` is within the noise of a small sample of the samples' minimiser.
+        strictly_complementary: Every multiplier and slack is two standard errors clear of zero.
+        unit_steps: The step rule accepts the unit steps that `iterate`, `A` and `B` assume.
+    """
+
+    estimator: Array
+    iterate: Array
+    A: Array
+    B: Array
+    optimal: Array
+    strictly_complementary: Array
+    unit_steps: Array
+    _variables: Variables = static(repr=False)
+
+    @property
+    def valid(self) -> Array:
+        """Whether the theory's assumptions hold, and both covariances are finite."""
+        finite = jnp.all(jnp.isfinite(self.estimator) & jnp.isfinite(self.iterate), axis=(-2, -1))
+        return self.optimal & self.strictly_complementary & self.unit_steps & finite
+
+    def standard_errors(self, sample_size: Any, *, iterate: bool = False) -> Any:
+        """The standard errors of the estimator, or of the iterates, shaped like `x`."""
+        variance = jnp.diagonal(self.iterate if iterate else self.estimator, axis1=-2, axis2=-1)
+        size = scalar(as_number(sample_size, "sample_size", 0), variance.dtype, "sample_size")
+        # A fixed entry has no variance, and the slope of the root there is infinite.
+        root = jnp.sqrt(jnp.where(variance <= 0, 1, variance) / size)
+        return self._variables.restore(jnp.where(variance <= 0, 0, root))
+
+
+def covariance(
+    loss: Callable[[Any, Any], Any],
+    x: Any,
+    constraint: Any = None,
+    *,
+    samples: Any,
+    method: Method | None = None,
+    blocks: Any = None,
+    chunk_size: int | None = None,
+) -> Covariance:
+    """How far sampling scatters the minimiser `x` of the expectation of `loss(x, sample)`.
+
+    With `E` a basis of the face, `H` the Hessian and `C` the covariance of one sample's gradient,
+    `estimator` is `S = G C G` for `G = E (E'HE)^-1 E'`, and `iterate` solves `P = A P A' + B S B'`.
+    For `Randomized` that equation holds in expectation over the draws. Divide by the sample size.
+
+    Works under `jit`, `vmap` and `grad`. The matrices are dense, so `x` may have at most 2048
+    entries. Bad values are reported in `valid`, not raised.
+
+    Args:
+        loss: The cost of one sample.
+        x: The solution or an estimate of it, such as the last iterate of `minimize`.
+        constraint: A set, `None`, or a pytree of these that is a prefix of `x`.
+        samples: Arrays with a leading sample axis, from which `H` and `C` are estimated.
+        method: Any method but `Auto` and `Greedy`. The default is `Cyclic()`.
+        blocks: As in `solve`.
+        chunk_size: How many samples are differentiated at once.
+
+    >>> import jaxcd
+    >>> cov = jaxcd.stochastic.covariance(lambda x, w: (x - w) ** 2, 3.0, samples=[1.0, 5.0])
+    >>> print(f"{cov.standard_errors(100):.3f}")
+    0.200
+    """
+    method = Cyclic() if method is None else method
+    if not isinstance(method, ScaledMethod | TaylorNewton) or isinstance(method, Greedy):
+        raise TypeError(
+            f"`method` must have a linear step, like Cyclic() or Jacobi(), unlike {method!r}. The "
+            "covariance of the estimator is the same for all methods."
+        )
+    product, leaves = read_product(constraint, x, "x")
+    variables = product.variables
+    require_dense(variables.size, "`x`: `covariance`", "Compare runs over several keys instead.")
+    data, shapes = read_samples(samples)
+    if data.count < 2:
+        raise ValueError("`samples` must hold at least two samples to show any scatter.")
+    objective = Function(read_loss(loss, variables, shapes), [])
+    method = method._closed(variables)
+    arguments = Arguments(objective, product, method, leaves, read_merging(blocks))
+    width = min(data.count, chunk_width(chunk_size, shapes, variables.size))
+    return _covariance(arguments, data, width)
+
+
+@partial(jax.jit, static_argnums=2)
+def _covariance(arguments: Arguments, data: DataSet, width: int) -> Covariance:
+    problem = arguments.problem()
+    average = Average(arguments.objective.traced, data.rows, data.count, width)  # type: ignore[attr-defined]
+    setting = problem.setting()._replace(model=average)
+    point = evaluate_inside(setting, problem.x)
+    H, C = average.dense_hessian(point), _scatter(setting, average, point)
+    site = locate(setting.domain, problem.x, point, jnp.diagonal(H))
+    scheme = Scheme.of(problem.method, setting, point)
+    face = Face.of(site.face.domain, site.active)
+    basis = Basis.of(setting.domain, face, jnp.ones_like(point.x), scheme)
+    E, hessian, frame = basis.matrix, basis.reduce(H), Frame.of(basis, scheme)
+    T = frame.scaling()
+    M = _iteration(scheme, basis, matmul(T, hessian))
+    top = _top(scheme, frame, hessian)
+
+    # With hessian = L L', the coordinates z = L'E'(x - x*) have x - x* = F z and a unit Hessian.
+    L = jnp.linalg.cholesky(hessian + basis.padding())
+    L = jnp.where(site.sound & _is_definite(basis, H, hessian), L, jnp.nan)
+    back = solve_triangular(L, basis.eye(), lower=True).T
+    F, step = matmul(E, back), matmul(L.T, matmul(M, back))
+    S = congruence(F.T, C)
+    if scheme.probabilities is None:
+        P = after_fixed_steps(step, S)
+    else:
+        draw = _draw(basis, scheme.probabilities[basis.block], T, L)
+        P = after_random_steps(step, draw, scheme.blocks.num_blocks, S)
+        P = jnp.where(top < 2, P, jnp.nan)
+
+    frozen = lax.stop_gradient((site, finite_part(H), matmul(F, F.T), C))
+    A = jnp.where(site.sound, congruence(E, M), jnp.nan)
+    estimator, iterate = ((X + X.T) / 2 for X in (congruence(F, S), congruence(F, P)))
+    checks = (*judge(*frozen, data.count), descent(scheme.rule, top)[0])
+    return Covariance(estimator, iterate, A, matmul(E, E.T) - A, *checks, problem.variables)
+
+
+def _scatter(setting: Setting, average: Average, point: Point) -> Array:
+    """The covariance of one sample's gradient, centred first so that a large mean costs nothing."""
+    pinned = setting.domain.lower == setting.domain.upper
+
+    def part(chunk: Chunk) -> Array:
+        weights, *samples = chunk.args
+        grads = jax.vmap(lambda *sample: jax.grad(chunk.traced.__call__)(point.x, *sample))(
+            *samples
+        )
+        centred = jnp.where(pinned[None], 0, grads - point.grad[None])
+        return matmul(centred.T, weights[:, None] * centred)
+
+    return average.total(part, point.x.dtype)
+
+
+def _is_definite(basis: Basis, H: Array, hessian: Array) -> Array:
+    """Whether the reduced Hessian is positive definite by more than the rounding of its terms."""
+    E, H, hessian = lax.stop_gradient((jnp.abs(basis.matrix), finite_part(H), hessian))
+    root = jnp.sqrt(jnp.sum(E * matmul(jnp.abs(H), E), axis=0))
+    unit = finite_part(divide(hessian, root[:, None] * root[None, :]))
+    values = jnp.linalg.eigvalsh(unit + basis.padding())
+    return values[0] > 16 * eps(H) * jnp.maximum(values[-1], 1)
+
+
+def _top(scheme: Scheme, frame: Frame, hessian: Array) -> Array:
+    """The largest eigenvalue of `TH` among the blocks that are searched along."""
+    whitened = lax.stop_gradient(frame.whiten(hessian))
+    searched = whitened if scheme.kind == "joint" else frame.basis.within_blocks(whitened)
+    return jnp.linalg.eigvalsh(searched)[-1]
+
+
+def _draw(basis: Basis, chances: Array, T: Array, L: Array) -> Callable[[Array], Array]:
+    """`X -> sum p_i G_i X G_i'` for `G_i = I - L' P_i T L`, and 0 on the padding."""
+    TL = matmul(T, L)
+    mean = matmul(L.T, chances[:, None] * TL)
+    live = basis.live[:, None] & basis.live[None, :]
+
+    def draw(X: Array) -> Array:
+        X = jnp.where(live, X, 0)
+        twice = basis.within_blocks(chances[:, None] * congruence(TL, X))
+        return X - matmul(mean, X) - matmul(X, mean.T) + congruence(L.T, twice)
+
+    return draw
