@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcd._batching import placed_by_compiler
 from jaxcd._inputs import as_array, as_count, is_traced
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method
@@ -82,6 +83,7 @@ def project(constraint: Any, x: Any) -> Any:
 
 
 @jax.jit
+@placed_by_compiler
 def _solve(arguments: Arguments, limits: Limits, key: Array | None) -> Solution:
     problem = arguments.problem()
     tol = scalar(limits.tol, problem.x.dtype, "tol")
@@ -96,7 +98,8 @@ def _project(product: Product, leaves: list[Any]) -> Any:
     x, domain = product.variables.join(leaves), product.domain()
     step = differentiable_step(domain, x, jnp.zeros_like(x), jnp.ones_like(x))
     # Adding the NaN, rather than selecting it, keeps the NaN in the derivative too.
-    failure = jnp.where(step.solved & domain.is_well_formed(), jnp.zeros((), x.dtype), jnp.nan)
+    sound = step.solved & domain.is_well_formed() & ~jnp.any(jnp.isnan(x))
+    failure = jnp.where(sound, jnp.zeros((), x.dtype), jnp.nan)
     return product.variables.restore(step.y + failure)
 
 
