@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -65,6 +66,32 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def placed_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let XLA place the intermediate arrays of `function`, even if its data is on an explicit mesh.
+
+    The results of one problem are then replicated.
+    """
+
+    @wraps(function)
+    def placed(*args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        mesh = _mesh_of([leaf for leaf in leaves if any(jax.typeof(leaf).sharding.spec)])
+        with mesh_context(leaves):
+            if mesh is None:
+                return function(*args)
+            return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+
+    return placed
+
+
+def mesh_context(tree: Any) -> AbstractContextManager[Any]:
+    """Put new arrays on the explicit mesh of `tree`, as `jax.set_mesh` would."""
+    mesh = _mesh_of(jax.tree.leaves(tree))
+    if mesh is None or AxisType.Explicit not in mesh.axis_types:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
 def _split(
     function: Callable[..., Any], batched: list[Any], args: tuple[Any, ...]
 ) -> tuple[Member, list[Any], list[Any]]:
@@ -93,7 +120,6 @@ def _on_mesh(run: Member, mesh: Any, own: list[Any], shared: list[Any]) -> Any:
     if AxisType.Explicit in mesh.axis_types:
         specs = [jax.typeof(leaf).sharding.spec for leaf in own]
         spec = PartitionSpec(next((s[0] for s in specs if s[0] is not None), None))
-        own = [jax.reshard(leaf, jax.NamedSharding(mesh, spec)) for leaf in own]
     elif size % mesh.size:
         extra = math.ceil(size / mesh.size) * mesh.size - size
         own = [jnp.concatenate([leaf, jnp.repeat(leaf[:1], extra, axis=0)]) for leaf in own]

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcd._batching import mesh_context
 from jaxcd._numerics import finite_part
 from jaxcd._sets.domain import Active, Domain
 
@@ -51,6 +52,7 @@ def tangents(
     """
     anchor = jnp.sum(optimum.x)
     primals, optimum = _gated((primals, optimum), ok)
+    tree: Any
     leaves, tree = jax.tree.flatten(primals)
     moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves)) if _moves(move)}
     data, domain = primals
@@ -119,9 +121,13 @@ def with_rule(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[
     recomputes nothing, around a second copy of the rule.
     """
 
+    def placed(primals: Any, moves: Any) -> Any:
+        with mesh_context(primals):
+            return rule(primals, moves)
+
     def ruled(body: Callable[..., T]) -> Callable[..., T]:
         result = jax.custom_jvp(body)
-        result.defjvp(rule, symbolic_zeros=True)
+        result.defjvp(placed, symbolic_zeros=True)
         return result
 
     policy = jax.checkpoint_policies.everything_saveable

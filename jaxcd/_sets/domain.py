@@ -43,6 +43,8 @@ class Span(NamedTuple):
 
     def rows(self, v: Array) -> Array:
         n, _, k, _ = self.group
+        if k == 0:  # an empty array on an explicit mesh cannot be reshaped
+            return jnp.zeros((n, 0), v.dtype)
         return v[self.first_row : self.first_row + n * k].reshape(n, k)
 
 
@@ -226,5 +228,5 @@ class Domain:
 
 def join(parts: Sequence[Array]) -> Array:
     """Flatten and concatenate."""
-    filled = [part.ravel() for part in parts if part.size] or [parts[0].ravel()]
+    filled = [part.ravel() for part in parts if part.size] or [jnp.zeros(0, parts[0].dtype)]
     return filled[0] if len(filled) == 1 else jnp.concatenate(filled)
