@@ -48,7 +48,7 @@ def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
     spread = model.gradient_terms(setting.nudged(point), jnp.abs(d))[1]
     curved = bend(d)
     share = divide(jnp.sum(d * curved), jnp.sum(spread * jnp.abs(d)))
-    slight = jnp.sum(spread * jnp.abs(d)) < 1e-3 * jnp.sum(spread * (d != 0))
+    slight = jnp.sum(spread * jnp.abs(d)) < 1e-3 * jnp.sum(jnp.where(d != 0, spread, 0))
     curved = jnp.where((share > unit) & ((share < 1e-3) | slight), curved, 0)
     d = face.tangent(d - conjugate_gradient(bend, curved, 30))
     d = jnp.where(jnp.abs(d) > unit**0.75, d, 0)
