@@ -54,7 +54,7 @@ def main(picture=None):
         "order": np.asarray(best),
         "valid": bool(cov.valid & rate.valid),
         "predicted rate": float(rate.iterate),
-        "observed rate": (drift[20] / drift[10]) ** (1 / 10),
+        "observed rate": (drift[12] / drift[4]) ** (1 / 8),  # well above the floor
         "predicted floor": np.sqrt(np.trace(cov.iterate) / SIZE),
         "observed floor": np.sqrt(np.mean(spread[-20:] ** 2)),
     }

@@ -62,6 +62,10 @@ def test_auto_carries_its_memory_in_the_hints():
         forgetful = jaxcd.step(fun, forgetful._replace(hints=jnp.zeros(16)))
         np.testing.assert_allclose(state.x, run.x[k], rtol=1e-9)
     assert np.abs(forgetful.x - state.x).max() > 1e-6
+    # Hints from another release, method or kind of problem are ignored.
+    foreign, fresh = (jaxcd.step(fun, state._replace(hints=jnp.ones(16) * v)) for v in (7, 0))
+    np.testing.assert_array_equal(foreign.x, fresh.x)
+    np.testing.assert_array_equal(foreign.hints[1:], fresh.hints[1:])
     for end in (state, forgetful):
         np.testing.assert_allclose(steps(end, 25, fun, None).x, [1.5, 2, 1.5], rtol=1e-9)
 

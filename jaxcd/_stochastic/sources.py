@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_count
+from jaxcd._inputs import as_count, native
 from jaxcd._tracing import Traced, trace_function
 from jaxcd._tree import pytree
 from jaxcd._variables import is_list_of_numbers
@@ -78,7 +78,7 @@ def read_samples(samples: Any) -> tuple[DataSet, Any]:
         raise TypeError("`samples` must hold arrays. A function of a key is passed as `sample`.")
     tree: Any
     leaves, tree = jax.tree.flatten(samples, is_list_of_numbers)
-    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    leaves = [leaf if isinstance(leaf, jax.Array) else native(np.asarray(leaf)) for leaf in leaves]
     if any(isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUSMm" for leaf in leaves):
         raise TypeError("`samples` must be an array of numbers, or a pytree of such arrays.")
     lengths = {leaf.shape[:1] for leaf in leaves}

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+import jaxcd
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import select
@@ -115,7 +116,7 @@ def _advance(arguments: Arguments, key: Array, hints: Array, moving: bool) -> St
         residual=jnp.where(started, residual(setting, point), jnp.inf),
         status=jnp.where(status == RUNNING, jnp.int32(Status.MAX_STEPS.value), status),
         key=key,
-        hints=_pack(setting.scale, memory),
+        hints=_pack(setting, memory),
     )
 
 
@@ -127,14 +128,14 @@ def _recall(setting: Setting, method: Method, point: Point, key: Array, hints: A
     tree: Any
     leaves, tree = jax.tree.flatten(fresh)
     for slot, i in enumerate(_kept(leaves), 2):
-        known = (hints[1] == _layout(fresh)) & jnp.isfinite(hints[slot])
+        known = (hints[1] == _layout(setting, fresh)) & jnp.isfinite(hints[slot])
         leaves[i] = jnp.where(known, hints[slot].astype(leaves[i].dtype), leaves[i])
     return tree.unflatten(leaves)
 
 
-def _pack(scale: Array, memory: Any) -> Array:
-    leaves = jax.tree.leaves(memory)
-    values = [scale, _layout(memory), *(leaves[i] for i in _kept(leaves))]
+def _pack(setting: Setting, memory: Any) -> Array:
+    scale, leaves = setting.scale, jax.tree.leaves(memory)
+    values = [scale, _layout(setting, memory), *(leaves[i] for i in _kept(leaves))]
     hints = jnp.stack([jnp.asarray(value).astype(scale.dtype) for value in values])
     return lax.stop_gradient(jnp.pad(hints, (0, _HINTS - len(values))))
 
@@ -143,7 +144,8 @@ def _kept(leaves: list[Array]) -> list[int]:
     return [i for i, leaf in enumerate(leaves) if leaf.ndim == 0][: _HINTS - 2]
 
 
-def _layout(memory: Any) -> int:
-    """A positive checksum of the names in a memory, exact in float32."""
+def _layout(setting: Setting, memory: Any) -> int:
+    """A positive checksum, exact in float32, of all that gives a memory its meaning."""
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(memory)]
-    return zlib.crc32(" ".join(paths).encode()) % 2**23 + 1
+    kind = (type(setting.model).__name__, setting.model.is_sparse, setting.domain.groups)
+    return zlib.crc32(repr((jaxcd.__version__, paths, kind)).encode()) % 2**23 + 1
