@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._inputs import is_traced
+from jaxcd._rates.observed import observed_rate
 from jaxcd._tree import pytree
 
 
@@ -105,6 +106,15 @@ class Trace:
     step_size: Array
     num_active: Array
     status: Array
+
+    def observed_rate(self) -> Array:
+        """The factor by which `residual` shrinks per step, to compare with `Rate.iterate`.
+
+        It is fitted on the last face and above the rounding floor. It is 0 if the run ends in
+        finitely many steps, and NaN if the run is too short, too noisy or has no steady slope.
+        Works on a batch of runs and under `jit`.
+        """
+        return observed_rate(self.residual, self.value, self.step_size, self.num_active)
 
 
 def show(value: Any, indent: int) -> str:
