@@ -1,6 +1,6 @@
 """Gradient projection and block coordinate descent over products of polyhedra, in JAX."""
 
-from jaxcd import stochastic
+from jaxcd import plot, stochastic
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import GradientProjection
@@ -14,7 +14,10 @@ from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.linear_model import LinearModel
 from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._rates.api import local_model, rate
+from jaxcd._rates.diagnose import Diagnosis, diagnose
+from jaxcd._rates.bounds import rate_bounds
 from jaxcd._rates.results import LocalModel, Rate
+from jaxcd._rates.tune import tune
 from jaxcd._sets.box import Box, NonNegative
 from jaxcd._sets.box_section import BoxSection
 from jaxcd._sets.from_scipy import from_scipy
@@ -35,6 +38,7 @@ __all__ = [
     "Box",
     "BoxSection",
     "Cyclic",
+    "Diagnosis",
     "Fixed",
     "GradientProjection",
     "Greedy",
@@ -57,14 +61,18 @@ __all__ = [
     "TaylorNewton",
     "Trace",
     "UnitStep",
+    "diagnose",
     "from_scipy",
     "init",
     "local_model",
+    "plot",
     "project",
     "projected",
     "rate",
+    "rate_bounds",
     "solve",
     "step",
     "stochastic",
     "trace",
+    "tune",
 ]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._numerics import divide, eps, finite_part, matmul
+from jaxcd._rates.eigen import eig
 
 _WIDTH = 32
 _KEPT = 12
@@ -33,8 +34,8 @@ class _State(NamedTuple):
     restarts: Array
 
 
-def arnoldi(product: Callable[[Array], Array], start: Array) -> Eigenpair:
-    """Iterate until the residual is small beside the eigenvalue's distance from 1, or stalls."""
+def arnoldi(product: Callable[[Array], Array], start: Array, goal: float) -> Eigenpair:
+    """Iterate until the residual is below `goal` and far below `1 - |value|`, or stalls."""
     dtype, places = start.dtype, jnp.arange(_WIDTH, dtype=jnp.int32)
 
     def extend(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,7 +53,7 @@ def arnoldi(product: Callable[[Array], Array], start: Array) -> Eigenpair:
     def cycle(state: _State) -> _State:
         basis, small = lax.fori_loop(state.filled, _WIDTH, extend, (state.basis, state.small))
         square, last = finite_part(small[:-1]), small[-1]
-        values, vectors = jnp.linalg.eig(square)
+        values, vectors = eig(square)
         order = jnp.argsort(-jnp.abs(values), stable=True)
         values, vectors = values[order], vectors[:, order]
         top = jnp.stack([vectors[:, 0].real, vectors[:, 0].imag])
@@ -66,9 +67,11 @@ def arnoldi(product: Callable[[Array], Array], start: Array) -> Eigenpair:
         reduced = jnp.pad(matmul(Q.T, matmul(square, Q)), ((0, 1), (0, 0)))
         reduced = reduced.at[filled].set(matmul(last, Q))
 
-        goal = jnp.maximum(jnp.minimum(1e-9, 1e-5 * jnp.abs(1 - jnp.abs(values[0]))), eps(last))
+        enough = jnp.maximum(jnp.minimum(goal, 1e-5 * jnp.abs(1 - jnp.abs(values[0]))), eps(last))
         progress = residual < state.least / 2
-        patience = jnp.where(residual > goal, jnp.where(progress, _PATIENCE, state.patience - 1), 0)
+        patience = jnp.where(
+            residual > enough, jnp.where(progress, _PATIENCE, state.patience - 1), 0
+        )
         least, parts = jnp.where(progress, residual, state.least), matmul(top, basis[:-1])
         return _State(kept, reduced, filled, values[0], parts, least, patience, state.restarts + 1)
 

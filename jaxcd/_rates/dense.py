@@ -12,8 +12,8 @@ from jaxcd._methods.base import Setting
 from jaxcd._methods.rules import Armijo
 from jaxcd._numerics import divide, eps, largest, matmul
 from jaxcd._rates import draws
-from jaxcd._rates.radius import tilted
-from jaxcd._rates.reduced import Basis, Frame, earlier, sweep_matrix
+from jaxcd._rates.radius import Dominant, tilted
+from jaxcd._rates.reduced import Basis, Frame, Submatrix, earlier, sweep_matrix
 from jaxcd._rates.results import Figures, RandomRate
 from jaxcd._rates.scheme import Scheme, descent, shrinkage, undrawn
 from jaxcd._rates.site import Site
@@ -30,16 +30,17 @@ class Reduction(NamedTuple):
 
     scheme: Scheme
     frame: Frame
+    H: Array
     hessian: Array
     A: Array
     nullity: Array
     whole: Spectrum  # of `A`, across its null space
 
     @classmethod
-    def of(cls, scheme: Scheme, basis: Basis, hessian: Array, nullity: Array) -> "Reduction":
-        frame = Frame.of(basis, scheme)
+    def of(cls, scheme: Scheme, basis: Basis, H: Array, nullity: Array) -> "Reduction":
+        frame, hessian = Frame.of(basis, scheme), basis.reduce(H)
         A = frame.whiten(hessian)
-        return cls(scheme, frame, hessian, A, nullity, Spectrum.of(A, basis.dimension, nullity))
+        return cls(scheme, frame, H, hessian, A, nullity, Spectrum.of(A, basis.dimension, nullity))
 
     @property
     def basis(self) -> Basis:
@@ -49,6 +50,14 @@ class Reduction(NamedTuple):
         blocks = Spectrum.of(self.basis.within_blocks(self.A), self.basis.dimension)
         return descent(self.scheme.rule, blocks.maximum())
 
+    def mean_draw(self) -> tuple[Array, Spectrum]:
+        """The probability of each coordinate's block, and the spectrum of `p A`."""
+        basis, probabilities = self.basis, self.scheme.probabilities
+        assert probabilities is not None
+        chances = jnp.where(basis.live, probabilities[basis.block], 0)
+        scaled = root(chances)[:, None] * self.A * root(chances)[None, :]
+        return chances, Spectrum.of(scaled, basis.dimension, self.nullity)
+
     def with_null_space(self, transverse: Array) -> Array:
         return jnp.where(self.nullity > 0, jnp.maximum(transverse, 1), transverse)
 
@@ -56,14 +65,21 @@ class Reduction(NamedTuple):
 def analyse(setting: Setting, site: Site, scheme: Scheme, H: Array) -> tuple[Figures, Curvature]:
     """The figures of the method, and the curvature by which to judge the point."""
     basis = Basis.of(setting.domain, site.face, site.scale, scheme)
-    hessian = basis.reduce(H)
-    own = Spectrum.of(hessian, basis.dimension)
-    reduction = Reduction.of(scheme, basis, hessian, own.nullity())
+    own = Spectrum.of(basis.reduce(H), basis.dimension)
+    reduction = Reduction.of(scheme, basis, H, own.nullity())
     if scheme.kind == "random":
         figures = _random(reduction, setting, site, H)
     else:
         figures = {"joint": _joint, "cyclic": _cyclic, "greedy": _greedy}[scheme.kind](reduction)
 
+    curvature = curvature_of(site, basis, own)
+    # An eigenvalue just above the noise may be a zero, and one just below it may not be.
+    trusted = figures.trusted & (curvature.least > 4 * own.noise())
+    return figures._replace(trusted=trusted, mode=reduction.frame.expand(figures.mode)), curvature
+
+
+def curvature_of(site: Site, basis: Basis, own: Spectrum) -> Curvature:
+    """The curvature from the spectrum of the reduced Hessian."""
     kept = own.kept & (own.values > own.noise())
     vectors = matmul(lax.stop_gradient(basis.matrix) / site.scale[:, None], own.vectors)
 
@@ -71,10 +87,20 @@ def analyse(setting: Setting, site: Site, scheme: Scheme, H: Array) -> tuple[Fig
         return matmul(vectors, divide(matmul(b, vectors), jnp.where(kept, own.values, 0)))
 
     least = jnp.min(jnp.where(kept, own.values, jnp.inf))
-    curvature = Curvature(solve, least, own.values[0] >= -own.noise(), reduction.nullity > 0)
-    # An eigenvalue just above the noise may be a zero, and one just below it may not be.
-    trusted = figures.trusted & (least > 4 * own.noise())
-    return figures._replace(trusted=trusted, mode=reduction.frame.expand(figures.mode)), curvature
+    return Curvature(solve, least, own.values[0] >= -own.noise(), own.nullity() > 0)
+
+
+def sweep_radius(
+    A: Array, parts: tuple[Submatrix, Submatrix], block: Array
+) -> tuple[Array, Dominant, Array]:
+    """The radius of the sweep with its slope, its eigenpair, and whether `A` is singular."""
+    found, singular = sweep_eigenvalue(*lax.stop_gradient(parts), block)
+    value, left, right, tilt, _ = found
+    size = jnp.abs(value)
+    turned = divide(left * jnp.conj(value), size.astype(value.dtype) * jnp.sum(left * right))
+    weights = jnp.real(turned[:, None] * right[None, :])
+    quotient = jnp.sum(weights * sweep_matrix(tilted(A, tilt), block))
+    return with_slope(size, quotient), found, singular
 
 
 def _joint(reduction: Reduction) -> Figures:
@@ -97,12 +123,8 @@ def _joint(reduction: Reduction) -> Figures:
 
 def _cyclic(reduction: Reduction) -> Figures:
     A, basis, whole = reduction.A, reduction.basis, reduction.whole
-    found, singular = sweep_eigenvalue(*lax.stop_gradient((A, reduction.hessian)), basis.block)
-    value, left, right, tilt, error = found
-    size = jnp.abs(value)
-    turned = divide(left * jnp.conj(value), size.astype(value.dtype) * jnp.sum(left * right))
-    weights = jnp.real(turned[:, None] * right[None, :])
-    rate = with_slope(size, jnp.sum(weights * sweep_matrix(tilted(A, tilt), basis.block)))
+    parts = reduction.frame.deferred(reduction.H, reduction.hessian, A)
+    rate, (_, _, right, tilt, error), singular = sweep_radius(A, parts, basis.block)
 
     S = sweep_matrix(A, basis.block)
     one_step = draws.worst_ratio(matmul(S.T, matmul(A, S)), A, whole)
@@ -122,7 +144,7 @@ def _cyclic(reduction: Reduction) -> Figures:
         one_step=one_step,
         bound=jnp.where(accepted, one_step, short),
         unit_steps=accepted,
-        trusted=is_accurate(size, error) & (singular == (reduction.nullity > 0)),
+        trusted=is_accurate(rate, error) & (singular == (reduction.nullity > 0)),
         is_bound=jnp.bool_(False),
         mode=jnp.where(jnp.any(right != 0), mode, whole.vector(jnp.negative)),
     )
@@ -130,8 +152,7 @@ def _cyclic(reduction: Reduction) -> Figures:
 
 def _greedy(reduction: Reduction) -> Figures:
     """The best block promises at least the mean of those that can move."""
-    whole, block = reduction.whole, reduction.basis.block
-    moving = jnp.sum((block >= 0) & (block != jnp.append(jnp.int32(-1), block[:-1])))
+    whole, moving = reduction.whole, reduction.basis.moving_blocks()
     accepted, gain = reduction.block_descent()
     share = divide(whole.minimum(), moving.astype(gain.dtype))
     bound = shrinkage(gain, share, jnp.sum(whole.kept), reduction.scheme.blocks.num_blocks)
@@ -152,7 +173,7 @@ def _greedy(reduction: Reduction) -> Figures:
 def _random(reduction: Reduction, setting: Setting, site: Site, H: Array) -> Figures:
     A, basis, scheme = reduction.A, reduction.basis, reduction.scheme
     count = scheme.blocks.num_blocks
-    chances, mean = _mean_draw(reduction)
+    chances, mean = reduction.mean_draw()
     draw = mean.maximum(distance_from_one)
     objective, accurate = draws.expected_objective(A, basis, chances, mean)
     one_step = draws.worst_draw(A, basis, chances, reduction.whole)
@@ -174,15 +195,6 @@ def _random(reduction: Reduction, setting: Setting, site: Site, H: Array) -> Fig
     )
 
 
-def _mean_draw(reduction: Reduction) -> tuple[Array, Spectrum]:
-    """The probability of each coordinate's block, and the spectrum of `p A`."""
-    basis, probabilities = reduction.basis, reduction.scheme.probabilities
-    assert probabilities is not None
-    chances = jnp.where(basis.live, probabilities[basis.block], 0)
-    scaled = root(chances)[:, None] * reduction.A * root(chances)[None, :]
-    return chances, Spectrum.of(scaled, basis.dimension, reduction.nullity)
-
-
 def _global(setting: Setting, site: Site, scheme: Scheme, H: Array) -> tuple[Array, Array, Array]:
     """The two global bounds with `H` as the bound on curvature, and whether they hold."""
     assert scheme.probabilities is not None
@@ -190,9 +202,9 @@ def _global(setting: Setting, site: Site, scheme: Scheme, H: Array) -> tuple[Arr
     pinned, equations = domain.lower == domain.upper, domain.lo == domain.hi
     hull = Face.of(domain, Active(pinned, pinned, equations, equations), site.scale)
     basis = Basis.of(setting.domain, hull, site.scale, scheme)
-    reduction = Reduction.of(scheme, basis, basis.reduce(H), jnp.int32(0))
+    reduction = Reduction.of(scheme, basis, H, jnp.int32(0))
     floor = count * jnp.min(scheme.probabilities)
-    u = count * _mean_draw(reduction)[1].minimum()
+    u = count * reduction.mean_draw()[1].minimum()
     slack = 64 * eps(u)
     holds = (largest(reduction.whole.values) <= 1 + slack) & (u >= -slack)
     if isinstance(scheme.rule, Armijo):

@@ -82,7 +82,7 @@ def _eigenpair(products: Products, low: End) -> _Pair:
             image = whitening.restrict(z - triangle.solve(whitening, products.A(z)))
             return image - jnp.sum(null * image) * null
 
-        value, vector, image = arnoldi(sweep, start - jnp.sum(null * start) * null)
+        value, vector, image = arnoldi(sweep, start - jnp.sum(null * start) * null, 1e-9)
         residual = jnp.linalg.norm(image - value * vector) + eps(null) ** 0.85
         return vector.real + vector.imag + noise, (value, vector, residual)
 

@@ -5,15 +5,19 @@ happens when the right eigenvector decays along the order of update and the left
 diagonal similarity, applied to the Hessian before the sweep is formed, evens both out.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxcd._numerics import divide, eps, finite_part, huge, largest, matmul, probes, select, when
-from jaxcd._rates.reduced import earlier, sweep_matrix
+from jaxcd._numerics import divide, eps, finite_part, huge, largest, matmul, select
+from jaxcd._rates.arnoldi import arnoldi
+from jaxcd._rates.eigen import start_vector
+from jaxcd._rates.reduced import Submatrix, earlier, sweep_matrix
 from jaxcd._rates.spectrum import Spectrum
+from jaxcd._sets.partition import take
 
 _BY_LEVELS = 5
 _ROUNDS = 12
@@ -34,15 +38,13 @@ def tilted(A: Array, tilt: Array) -> Array:
     return A * jnp.exp(jnp.minimum(tilt[None, :] - tilt[:, None], jnp.log(huge(A)).astype(A.dtype)))
 
 
-def dominant(A: Array, block: Array, nullity: Array) -> Dominant:
-    """The largest eigenvalue of the sweep, leaving out the ones on the null space of `A`."""
-    live = block >= 0
-
-    def span_null_space(_: Array) -> Array:
-        spectrum = Spectrum.of(A, jnp.sum(live, dtype=jnp.int32), nullity)
-        return jnp.where((live & ~spectrum.kept)[None, :], spectrum.vectors, 0)
-
-    null = when(nullity > 0, span_null_space, jnp.zeros_like(A))
+def dominant(whitened: Submatrix, hessian: Submatrix, block: Array) -> tuple[Dominant, Array]:
+    """The largest eigenvalue of the sweep across the null space, and whether there is one."""
+    live, A = block >= 0, whitened.leading()
+    dimension = jnp.sum(live, dtype=jnp.int32)
+    spectra = jax.vmap(Spectrum.of, (0, None))(jnp.stack([hessian.leading(), A]), dimension)
+    nullity = Spectrum(*(part[0] for part in spectra)).nullity()
+    null = jnp.where(jnp.arange(len(A), dtype=jnp.int32)[None, :] < nullity, spectra.vectors[1], 0)
     levels = _levels(A, block)
 
     def attempt(state: tuple[Array, Array, Dominant]) -> tuple[Array, Array, Dominant]:
@@ -51,7 +53,7 @@ def dominant(A: Array, block: Array, nullity: Array) -> Dominant:
         # In a consistently ordered matrix the vectors go like `value ** (level / 2)` and its
         # inverse. Where that guess is not enough, the computed vectors correct it.
         guess = levels * jnp.log(jnp.maximum(jnp.abs(found.value), eps(A))) / 2
-        right, left = (_envelope(v, A) for v in (found.right, found.left))
+        right, left = _envelopes(jnp.stack([found.right, found.left]), A)
         tilt = jnp.where(count < _BY_LEVELS - 1, guess, tilt + jnp.log(right / left) / 2)
         return count + 1, tilt, select((count == 0) | (found.error < best.error), found, best)
 
@@ -60,39 +62,54 @@ def dominant(A: Array, block: Array, nullity: Array) -> Dominant:
         rough = best.error > eps(A) ** 0.7 * jnp.maximum(jnp.abs(best.value), 1)
         return (count == 0) | (rough & (count < _ROUNDS) & (nullity == 0))
 
-    return lax.while_loop(unsure, attempt, (jnp.int32(0), jnp.zeros_like(A[0]), blank(A)))[2]
-
-
-def blank(A: Array) -> Dominant:
     zero = jnp.zeros_like(A[0])
     vector = lax.complex(zero, zero)
-    return Dominant(vector[0], vector, vector, zero, zero[0])
+    start = (jnp.int32(0), zero, Dominant(vector[0], vector, vector, zero, zero[0]))
+    return lax.while_loop(unsure, attempt, start)[2], nullity > 0
 
 
 def _eigenpair(S: Array, null: Array, live: Array, tilt: Array) -> Dominant:
-    sound = jnp.all(jnp.isfinite(S))
-    S = finite_part(S)
-    values = jnp.linalg.eigvals(S - matmul(null, matmul(null.T, S)))
-    value = values[jnp.argmax(jnp.abs(values))]
-    norm = jnp.sqrt(largest(jnp.sum(jnp.abs(S), 0)) * largest(jnp.sum(jnp.abs(S), 1)))
+    norm = jnp.sqrt(largest(jnp.sum(jnp.abs(jnp.stack([S, S.T])), axis=2), axis=1).prod())
+    sound = jnp.isfinite(jnp.sum(S))
+    S = jnp.where(sound, S, 0)
+    across = S - matmul(null, matmul(null.T, S))
+    value = lax.platform_dependent(across, cpu=_by_lapack, default=by_projection)
 
-    # Inverse iteration pairs the left vector with the right one even if the value is repeated.
+    # Inverse iteration from one start pairs the two vectors even if the value is repeated.
     shift = value + (4 * eps(S) * jnp.maximum(norm, 1)).astype(value.dtype)
-    factors = lu_factor(S.astype(value.dtype) - shift * jnp.eye(len(S), dtype=value.dtype))
+    shifted = (
+        jnp.stack([S, S.T]).astype(value.dtype) - shift * jnp.eye(len(S), dtype=value.dtype)[None]
+    )
+    factors, _, order = lax.linalg.lu(shifted)
+    substitute = partial(lax.linalg.triangular_solve, factors, left_side=True)
 
-    def refine(v: Array, trans: int) -> Array:
-        v = lu_solve(factors, v, trans)
-        v = v / largest(v).astype(v.dtype)
-        return v / jnp.linalg.norm(v).astype(v.dtype)
+    def refine(_: Array, v: Array) -> Array:
+        v = substitute(jax.vmap(take)(v, order)[:, :, None], lower=True, unit_diagonal=True)
+        v = substitute(v)[:, :, 0]
+        size = jnp.sum(jnp.abs(v.real) + jnp.abs(v.imag), axis=1, keepdims=True)
+        return lax.complex(v.real / size, v.imag / size)
 
-    start = jnp.where(live, probes(1, len(S), S.dtype)[0], 0).astype(value.dtype)
-    right = refine(refine(start, 0), 0)
-    left = refine(refine(jnp.conj(right), 1), 1)
-    overlap = jnp.abs(jnp.sum(left * right))
+    start = jnp.where(live, start_vector(len(S), S.dtype), 0).astype(value.dtype)
+    right, left = vectors = lax.fori_loop(0, 2, refine, jnp.stack([start, start]))
+    lengths = jnp.sqrt(jnp.sum(vectors.real**2 + vectors.imag**2, axis=1).prod())
+    overlap = jnp.abs(jnp.sum(left * right)) / lengths
     error = jnp.fmin(2 * eps(S) * jnp.maximum(norm, 1) / overlap, 2 * norm)
     left, right = (jnp.where(jnp.isfinite(overlap), v, 0) for v in (left, right))
+    sound &= jnp.isfinite(value)
     value, error = jnp.where(sound, value, jnp.nan), jnp.where(sound, error, jnp.nan)
     return Dominant(value, left, right, tilt, error)
+
+
+def _by_lapack(S: Array) -> Array:
+    values = jnp.linalg.eigvals(S)
+    return values[jnp.argmax(values.real**2 + values.imag**2)]
+
+
+def by_projection(S: Array) -> Array:
+    """The dominant eigenvalue without LAPACK, or NaN if it is not found."""
+    value, vector, image = arnoldi(partial(matmul, S), start_vector(len(S), S.dtype), eps(S))
+    residual = jnp.linalg.norm(image - value * vector)
+    return jnp.where(residual <= 32 * eps(S) * jnp.maximum(jnp.linalg.norm(S), 1), value, jnp.nan)
 
 
 def _levels(A: Array, block: Array) -> Array:
@@ -107,7 +124,6 @@ def _levels(A: Array, block: Array) -> Array:
     return finite_part(jnp.linalg.solve(laplacian, jnp.sum(rises - rises.T, axis=1)))
 
 
-def _envelope(v: Array, A: Array) -> Array:
-    """The size of `v` around each entry, so that a node of the vector does not count as decay."""
-    size = matmul(jnp.abs(A), jnp.abs(v))
-    return divide(size, largest(size)) + eps(A) ** 2
+def _envelopes(vectors: Array, A: Array) -> Array:
+    """The size of vectors around each entry, so that a node does not count as decay."""
+    return matmul(jnp.abs(vectors.real) + jnp.abs(vectors.imag), jnp.abs(A)) + eps(A) ** 2

@@ -4,6 +4,7 @@ The basis is padded to a square: the columns in use come first, in the order of 
 lies within one block.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,25 @@ from jaxcd._rates.site import follow_rows
 from jaxcd._sets.domain import Domain, Span, join
 from jaxcd._sets.face import Face
 from jaxcd._sets.partition import take
+
+_FORWARD = {"allow_negative_indices": False}
+_SMALL = 64
+"""Up to this size a loop over the rows solves a batch of triangles faster than LAPACK."""
+
+
+class Submatrix(NamedTuple):
+    """Some rows and columns of a matrix, rescaled, to be formed at the size that is needed."""
+
+    matrix: Array
+    slots: Array | None = None  # by default the matrix as it is
+    weights: Array | None = None  # 0 for the padding
+
+    def leading(self, size: int | None = None) -> Array:
+        if self.slots is None or self.weights is None:
+            return self.matrix[:size, :size]
+        slots, weights = self.slots[:size], self.weights[:size]
+        outer = weights[:, None] * weights[None, :]
+        return jnp.where(outer == 0, 0, take(take(self.matrix, slots).T, slots)) * outer
 
 
 class Basis(NamedTuple):
@@ -56,6 +76,10 @@ class Basis(NamedTuple):
     def live(self) -> Array:
         return self.block >= 0
 
+    def moving_blocks(self) -> Array:
+        """How many blocks have room to move."""
+        return jnp.sum(self.live & (self.block != jnp.append(jnp.int32(-1), self.block[:-1])))
+
     def eye(self) -> Array:
         """The identity on the face."""
         return jnp.diag(self.live.astype(self.matrix.dtype))
@@ -72,11 +96,7 @@ class Basis(NamedTuple):
         if self.picks is None:
             matrix = jnp.where(self.free[:, None] & self.free[None, :], matrix, 0)
             return matmul(self.matrix.T, matmul(matrix, self.matrix))
-        slots, values = self.picks
-        flat = (slots[:, None] * len(slots) + slots[None, :]).ravel()
-        part = take(matrix.ravel(), flat).reshape(matrix.shape)
-        part = jnp.where(self.live[:, None] & self.live[None, :], part, 0)
-        return part * values[:, None] * values[None, :]
+        return Submatrix(matrix, *self.picks).leading()
 
 
 class Frame(NamedTuple):
@@ -101,6 +121,13 @@ class Frame(NamedTuple):
         whitened = matmul(self.factor, matmul(reduced, self.factor.T))
         return (whitened + whitened.T) / 2
 
+    def deferred(self, H: Array, hessian: Array, A: Array) -> tuple[Submatrix, Submatrix]:
+        """`A` and the reduced `hessian`, as parts of `H` where they are."""
+        if self.basis.picks is None or self.factor.ndim == 2:
+            return Submatrix(A), Submatrix(hessian)
+        slots, values = self.basis.picks
+        return Submatrix(H, slots, values * self.factor), Submatrix(H, slots, values)
+
     def scaling(self) -> Array:
         factor = self.factor
         return jnp.diag(factor**2) if factor.ndim == 1 else matmul(factor.T, factor)
@@ -120,8 +147,16 @@ def earlier(block: Array) -> Array:
 def sweep_matrix(A: Array, block: Array) -> Array:
     """`I - (I + L)^-1 A`, where `L` is the part of `A` below its diagonal blocks."""
     L = jnp.where(earlier(block), A, 0)
-    rest = jnp.diag((block >= 0).astype(A.dtype)) - (A - L)
-    return solve_triangular(L, rest, lower=True, unit_diagonal=True)
+    rest = jnp.where(jnp.eye(len(A), dtype=bool) & (block >= 0)[None, :], 1 - A, L - A)
+    if len(A) > _SMALL:
+        return solve_triangular(L, rest, lower=True, unit_diagonal=True)
+
+    def substitute(i: Array, S: Array) -> Array:
+        row = partial(lax.dynamic_index_in_dim, index=i, keepdims=False, **_FORWARD)
+        new = row(rest) - matmul(row(L), S)
+        return lax.dynamic_update_index_in_dim(S, new, i, 0, **_FORWARD)
+
+    return lax.fori_loop(1, len(A), substitute, rest)
 
 
 def _null_space(span: Span, normals: Array, free: Array) -> tuple[Array, Array]:

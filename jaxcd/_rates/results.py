@@ -184,8 +184,9 @@ class RateBounds(NamedTuple):
         objective: A proven asymptotic factor of `f - f*`, or of its expectation. For `Cyclic`,
             `Randomized` and `Greedy` it holds for each step.
         estimate: The largest `Rate.iterate` found among the Hessians between `U` and `L`. It is
-            not a bound.
-        valid: `0 < U <= L` on the face, and the scaling is small enough for unit steps to descend.
+            not a bound. NaN for `Greedy`.
+        valid: `x` is close to a minimiser with strict complementarity, `0 < U <= L` on the face,
+            and unit steps are accepted and descend.
     """
 
     iterate: Array

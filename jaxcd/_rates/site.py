@@ -51,7 +51,12 @@ def locate(domain: Domain, x: Array, point: Point, diagonal: Array) -> Site:
             lo=on.lo | (step.row < 0) | (value - domain.lo <= rows),
             hi=on.hi | (step.row > 0) | (domain.hi - value <= rows),
         )
-    scale = _column_scale(domain, diagonal, ~(on.lower | on.upper))
+    free = ~(on.lower | on.upper)
+    scale = (
+        jnp.where(free, _column_scale(domain, diagonal, free), lax.rsqrt(diagonal))
+        if domain.has_rows
+        else lax.rsqrt(diagonal)
+    )
     sound = step.solved & domain.is_well_formed() & ~domain.has_crossed_limits()
     sound &= jnp.all(jnp.isfinite(x) & jnp.isfinite(g)) & jnp.isfinite(point.value)
     return Site(point, x, step.y, diagonal, on, scale, Face.of(domain, on, scale), sound)

@@ -43,17 +43,18 @@ def judge(setting: Setting, site: Site, curvature: Curvature) -> Verdict:
     terms = finite_part(fixed + spread)
     rounding = eps(unit) * largest(jnp.where(face.free, scale * terms, 0))
 
-    slope = face.tangent(scale * (point.grad + hessian(site.y - point.x)))
+    x = jnp.clip(site.x, domain.lower, domain.upper)
+    slope = face.tangent(scale * (point.grad + hessian(site.y - x)))
     newton = scale * curvature.solve(-slope, 8 * rounding)
     best = site.y + newton
-    g = point.grad + hessian(best - point.x)
+    g = point.grad + hessian(best - x)
     # What the step leaves of the gradient lies along the null space, where nothing stops it.
     left = largest(face.tangent(scale * g))
     settled = left <= 64 * rounding + NEAR * largest(slope)
     doubt = jnp.zeros_like(left)
     if not model.is_quadratic:
         there = evaluate_inside(setting, best)
-        move = scale * face.tangent((best - point.x) / scale)
+        move = scale * face.tangent((best - x) / scale)
         before, after = (
             jnp.sum(jnp.where(face.free, move * product(move), 0))
             for product in (hessian, model.hessian(there))
@@ -70,7 +71,7 @@ def judge(setting: Setting, site: Site, curvature: Curvature) -> Verdict:
     blur = (4 * rounding + left) / least + doubt / jnp.sqrt(least) + 32 * rounding
     blur = scale * jnp.minimum(blur, 32 * rounding + NEAR * largest(best / scale))
     blur = jnp.where(face.free, blur, 0)
-    slack = _least_slack(site, best, blur)
+    slack = _has_slack(site, best, blur)
     noise = (4 * rounding + left + doubt) / jnp.sqrt(least)
     noise += 32 * eps(unit) * domain.block_max(terms / unit)
     noise = jnp.maximum(noise, eps(unit) ** 2 * largest(g / unit))
@@ -83,7 +84,7 @@ def judge(setting: Setting, site: Site, curvature: Curvature) -> Verdict:
     return Verdict(site.sound & curvature.convex & settled & near, site.sound & strict, g)
 
 
-def _least_slack(site: Site, best: Array, blur: Array) -> Array:
+def _has_slack(site: Site, best: Array, blur: Array) -> Array:
     """Whether the constraints that are not active stay clear of the minimiser."""
     domain, on = site.face.domain, site.active
     entries = (on.lower | on.upper) | (jnp.minimum(best - domain.lower, domain.upper - best) > blur)
