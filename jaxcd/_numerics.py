@@ -48,6 +48,11 @@ def times(matrix: Array, v: Array) -> Array:
     return matrix * v if matrix.ndim == 1 else matmul(matrix, v)
 
 
+def entry(array: Array, i: Array) -> Array:
+    """`array[i]` for one index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+
 def select(condition: Array, a: T, b: T) -> T:
     """`a if condition else b`, leaf by leaf."""
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)

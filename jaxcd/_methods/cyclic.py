@@ -40,8 +40,6 @@ class Cyclic(ScaledMethod):
         self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
     ) -> Move:
         sweep = Sweep(self, setting, constants, point)
-        if self.order is None:
-            return sweep.finish(sweep.in_turn())
         return sweep.finish(sweep.in_order(self._order(sweep.blocks.num_blocks)))
 
 

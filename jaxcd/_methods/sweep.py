@@ -1,17 +1,20 @@
 """Blocks that move one at a time, each with its own step size."""
 
+import itertools
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._methods.base import Move, Setting
 from jaxcd._methods.rules import Terms
+from jaxcd._methods.scalar_sweep import is_scalar_quadratic, scalar_sweep, takes_unit_steps
 from jaxcd._methods.scaled import ScaledMethod, block_attempt
 from jaxcd._methods.scalings import Explicit, Metrics, definite
-from jaxcd._numerics import finite_part, largest
+from jaxcd._numerics import entry, finite_part, largest, when
 from jaxcd._objectives.base import Model, Point
 from jaxcd._sets.partition import take
 
@@ -31,24 +34,55 @@ class Sweep:
         self, method: ScaledMethod, setting: Setting, constants: Metrics | None, point: Point
     ) -> None:
         self.method, self.setting, self.constants = method, setting, constants
-        self.blocks = setting.partition()
+        self.point, self.blocks = point, setting.partition()
         self.scale = jnp.maximum(setting.scale, largest(point.x))
         self.start = Progress(point.x, point.cache, jnp.ones((), point.x.dtype))
 
-    def in_turn(self) -> Progress:
-        """Update every block, in the order of their numbers."""
-        families = self.blocks.families
-        if any(f.numbers[-1] - f.numbers[0] >= len(f.numbers) for f in families):
-            return self.in_order(jnp.arange(self.blocks.num_blocks, dtype=jnp.int32))
-        state = self.start
-        for number, family in enumerate(families):
-            places = jnp.arange(len(family.numbers), dtype=jnp.int32)
-            state = _fold(partial(self._update_in, number), state, places)
-        return state
-
     def in_order(self, order: Array) -> Progress:
-        """Update the blocks with these numbers."""
-        return _fold(self.update, self.start, order)
+        """Update the blocks with these numbers. The cache of the result may be out of date."""
+        if self.constants is None or not is_scalar_quadratic(self.setting):
+            return self._one_by_one(order)
+        setting, point, start = self.setting, self.point, self.start
+        (curvature,) = self.constants
+        metric = jax.vmap(self.method._metric)(curvature, point.grad[:, None], point.x[:, None])[
+            :, 0
+        ]
+        diagonal = setting.model.diagonal(point)
+        assert diagonal is not None
+        quick = takes_unit_steps(self.method.step, metric, diagonal)
+        state = when(
+            quick, lambda s: s._replace(x=scalar_sweep(setting, point, metric, order)), start
+        )
+        return when(~quick, lambda _: self._one_by_one(order), state)
+
+    def _one_by_one(self, order: Array) -> Progress:
+        model, families = self.setting.model, self.blocks.families
+        kinds = list(itertools.product(range(len(families)), model.variants()))
+        if len(kinds) == 1 or self.setting.differentiable:
+            return lax.scan(lambda state, i: (self.update(state, i), None), self.start, order)[0]
+        # A branch would copy x and the cache, so each run of like blocks gets a loop instead.
+        kind = jnp.zeros(self.blocks.num_blocks, jnp.int32)
+        for number, family in enumerate(families):
+            variant = jax.vmap(model.variant_of)(jnp.asarray(family.entries))
+            kind = kind.at[family.numbers].set(number * (len(kinds) // len(families)) + variant)
+        kind, places = (
+            jnp.append(kind[order], jnp.int32(-1)),
+            jnp.asarray(self.blocks.position)[order],
+        )
+
+        def run(carry: tuple[Array, Progress], number: int) -> tuple[Array, Progress]:
+            family, variant = kinds[number]
+            return lax.while_loop(
+                lambda c: entry(kind, c[0]) == number,
+                lambda c: (c[0] + 1, self._update_with(variant, family, c[1], entry(places, c[0]))),
+                carry,
+            )
+
+        return lax.while_loop(
+            lambda carry: carry[0] < len(order),
+            lambda carry: reduce(run, range(len(kinds)), carry),
+            (jnp.int32(0), self.start),
+        )[1]
 
     def update(self, state: Progress, block: Array) -> Progress:
         """Update the block with this number."""
@@ -94,7 +128,3 @@ class Sweep:
             y, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
         )
         return Progress(moved, along.advance(y - x), jnp.minimum(state.size, size))
-
-
-def _fold(update: Callable[[Progress, Array], Progress], state: Progress, items: Array) -> Progress:
-    return lax.scan(lambda state, item: (update(state, item), None), state, items)[0]

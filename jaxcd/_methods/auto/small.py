@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcd._batching import as_cpu_kernel
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps
+from jaxcd._numerics import divide, entry, eps
 
 _FIRST_SWEEPS = 4
 _LATER_SWEEPS = 2
@@ -21,10 +21,6 @@ def sweep_search(task: Task, hessian: Array) -> Proposal:
     room = task.domain.around(task.x)
     d, finished = _search(hessian, task.g, room.lower, room.upper, task.diagonal, task.goal)
     return propose(task, d, finished)
-
-
-def _at(array: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
 @as_cpu_kernel
@@ -40,10 +36,12 @@ def _search(
         # array of their own: a loop that reads what it overwrites would copy it at every turn.
         def update(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             new, g, change = state
-            g = g + _at(H, jnp.maximum(i - 1, 0)) * change
-            entry = jnp.clip(_at(old, i) - _at(g, i) * _at(inverse, i), _at(low, i), _at(high, i))
-            new = lax.dynamic_update_index_in_dim(new, entry, i, 0, allow_negative_indices=False)
-            return new, g, entry - _at(old, i)
+            g = g + entry(H, jnp.maximum(i - 1, 0)) * change
+            moved = jnp.clip(
+                entry(old, i) - entry(g, i) * entry(inverse, i), entry(low, i), entry(high, i)
+            )
+            new = lax.dynamic_update_index_in_dim(new, moved, i, 0, allow_negative_indices=False)
+            return new, g, moved - entry(old, i)
 
         new, g, change = lax.fori_loop(0, size, update, (old, g, jnp.zeros((), g.dtype)))
         return new, g + H[-1] * change

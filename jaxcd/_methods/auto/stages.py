@@ -14,7 +14,7 @@ from jaxcd._methods.auto.small import sweep_search
 from jaxcd._methods.auto.task import Proposal, Task
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
-from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, matmul, probes
+from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, matmul, probes, when
 from jaxcd._objectives.base import Operator, Point
 from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
@@ -152,10 +152,12 @@ def dense_stage(request: Request) -> Proposal:
     setting, point = request.setting, request.point
     hessian = _dense_hessian(request)
     scale = make_task(request, jnp.diagonal(hessian)).diagonal
+    least = eps(scale) ** 0.75
 
     def attempt(state: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
         shift = state[0]
         metric = hessian + jnp.diag(shift * scale + request.damping)
+        metric = when(shift > 1000 * least, lambda M: M + _across_face(request, hessian), metric)
         lesser = metric - jnp.diag(shift * scale / 2)
         definite = jnp.isfinite(lax.linalg.cholesky(lesser, symmetrize_input=False)[-1, -1])
         # A NaN gradient makes the solver return at once.
@@ -166,7 +168,7 @@ def dense_stage(request: Request) -> Proposal:
         proposal = Proposal(y, step.d, -norm - gap, step.solved | (shift > 1e20))
         return jnp.where(definite, 1000 * shift, 4 * shift), proposal
 
-    shift = jnp.asarray(eps(scale) ** 0.75, scale.dtype)
+    shift = jnp.asarray(least, scale.dtype)
     start = Proposal(point.x, point.x, shift, jnp.bool_(False))
     return lax.while_loop(lambda state: ~state[1].finished, attempt, (shift, start))[1]
 
@@ -205,6 +207,17 @@ def _dense_hessian(request: Request) -> Array:
     setting = request.setting
     hessian = setting.model.dense_hessian(setting.nudged(request.point))
     return hessian if setting.model.is_quadratic else finite_part(hessian)
+
+
+def _across_face(request: Request, hessian: Array) -> Array:
+    """Curvature across the equations and the binding bounds, to outweigh what is negative there."""
+    domain, point = request.setting.domain, request.point
+    on, weight = domain.active(point.x), 100 * largest(hessian)
+    alone = domain.each(lambda span: jnp.full(span.group[:2], span.group.k == 0))
+    binding = alone & ((on.lower & (point.grad > 0)) | (on.upper & (point.grad < 0)))
+    rows = jnp.where((domain.lo == domain.hi)[:, None], domain.dense_rows(), 0)
+    rows = divide(rows, largest(rows, axis=1, keepdims=True))
+    return jnp.diag(jnp.where(binding, weight, 0)) + weight * matmul(rows.T, rows)
 
 
 def _colours(setting: Setting) -> Array | None:
