@@ -35,7 +35,16 @@ def conjugate_gradient(
         return x, r, p, new, best, least, count + 1, going
 
     zero, size = jnp.zeros_like(b), jnp.sum(b * b)
-    start = (zero, b, zero, jnp.zeros_like(size), zero, size, jnp.int32(0), size > 0)
+    start: tuple[Array, ...] = (
+        zero,
+        b,
+        zero,
+        jnp.zeros_like(size),
+        zero,
+        size,
+        jnp.int32(0),
+        size > 0,
+    )
     return lax.while_loop(lambda state: state[-1], iterate, start)[4]
 
 
@@ -45,11 +54,13 @@ def solve_on_face(
     hessian: Array | Operator,
     diagonal: Array,
     rhs: tuple[Array, Array],
+    passes: int = 20,
 ) -> tuple[Array, Array]:
     """Solve `H dx + C' drow = rhs[0]` on the free entries and `C dx = rhs[1]` on the active rows.
 
-    `hessian` is a dense matrix, which is factorised, or a product. The system is scaled by
-    `diagonal`, an estimate of the Hessian's. A solve that leaves a residual returns NaN.
+    `hessian` is a dense matrix, which is factorised, or a product, which is applied about
+    `passes` times a variable at most. The system is scaled by `diagonal`, an estimate of the
+    Hessian's. A solve that leaves a residual returns NaN.
     """
     scale = _column_scale(domain, diagonal, ~(active.lower | active.upper))
     face = Face.of(domain, active, scale)
@@ -67,7 +78,7 @@ def solve_on_face(
     unit = largest(load)
     b = face.tangent(face.tangent(divide(load, unit)))
     if callable(hessian):
-        u = conjugate_gradient(reduced, b, 20 * len(b) + 1000)
+        u = conjugate_gradient(reduced, b, passes * (len(b) + 50))
     else:
         factor = _factorise(face, scale[:, None] * hessian * scale[None, :])
         u = conjugate_gradient(reduced, b, 50, lambda r: cho_solve((factor, True), r))

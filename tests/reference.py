@@ -162,6 +162,13 @@ def taylor(f, order):
     return scaling
 
 
+def decrease(f, x, y):
+    """`f(x) - f(y)`, by Simpson's rule on the gradient where the values would cancel."""
+    if np.abs(y - x).max() > 1e-4:
+        return f.value(x) - f.value(y)
+    return (f.grad(x) + 4 * f.grad((x + y) / 2) + f.grad(y)) @ (x - y) / 6
+
+
 def move(f, X, x, index, T, armijo):
     """A step on the entries `index`, and its size. `armijo` is `(sigma, beta)` or `None`."""
     part, g, metric = X.restricted(index), f.grad(x)[index], np.linalg.inv(T[np.ix_(index, index)])
@@ -169,8 +176,9 @@ def move(f, X, x, index, T, armijo):
     while True:
         y[index] = scaled_projection(part, x[index], g, metric / a)[0]
         d = (y - x)[index]
-        # The last term lets a block that is already optimal pass, despite rounding.
-        if armijo is None or f.value(x) - f.value(y) >= armijo[0] * d @ metric @ d / a - 1e-12:
+        if armijo is None or np.abs(d).max() < 1e-12:  # no step to judge, only rounding
+            return y, a
+        if decrease(f, x, y) >= armijo[0] * d @ metric @ d / a - 1e-15:
             return y, a
         a *= armijo[1]
 

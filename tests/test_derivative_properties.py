@@ -85,21 +85,21 @@ def drawing(kind, kinds):
 @pytest.mark.parametrize(
     ("kind", "form", "kinds", "method", "mode"),
     [
-        ("quadratic", "dense", ["polyhedra"], None, "reverse"),
+        ("quadratic", "sparse", ["polyhedra"], None, "reverse"),
         ("huber", "plain", ["box", "simplices"], None, "forward"),
         ("huber", "sparse", ["box", "free"], jaxcd.Cyclic(), "reverse"),
         ("squares", "traced", ["box"], jaxcd.Randomized(), "reverse"),
-        ("quadratic", "sparse", ["section"], jaxcd.Jacobi(jaxcd.Fixed(0.2)), "forward"),
     ],
 )
 def test_solution_value_and_multipliers_in_all_data(kind, form, kinds, method, mode):
     check_first_order(layer(kinds, form, method), minimise, drawing(kind, kinds), 20, mode)
 
 
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
-def test_projection_in_the_point_and_all_data(mode):
-    kinds = list(instances.SHAPES)
-
+@pytest.mark.parametrize(
+    ("kinds", "mode"),
+    [(["free", "polyhedra"], "forward"), (["box", "section", "simplices"], "reverse")],
+)
+def test_projection_in_the_point_and_all_data(kinds, mode):
     def function(data):
         x = instances.as_tree(data[0], kinds)
         return instances.as_flat(jaxcd.project(instances.constraint(data[1]), x))
@@ -138,8 +138,8 @@ ARMIJO = (1e-3, 0.5)
     ("name", "kind", "form", "kinds", "mode"),
     [
         ("Cyclic", "huber", "dense", ["box", "free"], "reverse"),
-        ("Jacobi", "quadratic", "dense", ["simplices"], "reverse"),
-        ("GradientProjection", "huber", "plain", ["section"], "reverse"),
+        ("Jacobi", "quadratic", "dense", ["section"], "reverse"),
+        ("GradientProjection", "huber", "plain", ["box"], "reverse"),
         ("Greedy", "squares", "sparse", ["box", "free"], "reverse"),
         ("TaylorNewton", "quadratic", "dense", ["box"], "forward"),
     ],

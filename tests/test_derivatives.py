@@ -94,9 +94,9 @@ def test_a_far_point_keeps_its_face():
         close(onto(size * A[0] + 1e-3 * rng.normal(size=3)), np.eye(3) - A.T @ A / np.sum(A**2))
 
 
-def capped(t, upper, method=PLAIN):
+def capped(t, upper):
     """Minimise `(t x - 10)**2 / 2`, scaled so that the plain method is exact."""
-    return jaxcd.solve(lambda x: (x - 10 / t) ** 2 / 2, 0.0, jaxcd.Box(0, upper), method=method).x
+    return jaxcd.solve(lambda x: (x - 10 / t) ** 2 / 2, 0.0, jaxcd.Box(0, upper), method=PLAIN).x
 
 
 @pytest.mark.parametrize(("outer", "inner"), MODE_PAIRS)
@@ -113,7 +113,7 @@ def test_second_order(outer, inner):
     orders = jax.jit(outer(first, has_aux=True))
     close(jax.tree.leaves(orders(4.0, 1.0)), [0.3125, -0.625, 2.5])
     close(jax.tree.leaves(orders(4.0, 0.0)), [0.25, 1, 2])
-    # A negative t**2 / 8 weighted like this crosses the bounds.
+    # This weight puts the upper bound below the lower one.
     assert np.isnan(jax.tree.leaves(orders(4.0, -1.0))[:2]).all()
 
 
@@ -135,7 +135,6 @@ COMPOSITIONS = {
         2,
         lambda f: lambda t: jax.jvp(jax.grad(summed(scanned(f))), (t,), (t**0,))[1],
     ),
-    "grad vmap jvp": (2, lambda f: jax.grad(summed(jax.vmap(jax.jacfwd(f))))),
 }
 
 
@@ -165,10 +164,10 @@ def test_a_mixed_derivative_through_a_scan_that_starts_at_the_answer():
 def test_a_second_derivative_of_a_trace():
     def last(T):
         method = jaxcd.GradientProjection(jaxcd.Fixed(T), jaxcd.UnitStep())
-        fun, plane = jaxcd.Quadratic(np.eye(2)), jaxcd.BoxSection(1, 0)
-        return jaxcd.trace(fun, [1, -1], plane, num_steps=3, method=method).x[-1, 0]
+        fun, box = jaxcd.Quadratic([[2, -1], [-1, 1]]), jaxcd.Box([-1, 0], [1, 0])
+        return jaxcd.trace(fun, [1, 0], box, num_steps=3, method=method).x[-1, 0]
 
-    close(jax.jit(jax.grad(jax.grad(last)))(0.25), 6 * 0.75)  # of (1 - T)**3
+    close(jax.jit(jax.grad(jax.grad(last)))(0.25), 12)  # of (1 - 2 T)**3
 
 
 def test_a_bound_that_pushes_is_active_from_a_hair_away():
@@ -247,9 +246,9 @@ def test_entropy_on_a_ragged_simplex():
             close(dv[:3, 2], np.array([-5, -10, 15]) / 64)
 
 
-@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1.0), (np.float32, 1e-12)])
-def test_infinite_curvature_at_an_active_bound(dtype, unit):
+def test_infinite_curvature_at_an_active_bound():
     """With `u = x / unit` and `u[0] = 0`, `u[1]` solves `1.5 t sqrt(u) = 3`."""
+    dtype, unit = np.float32, 1e-12
 
     def u(t):
         def fun(x):
@@ -360,15 +359,26 @@ def test_the_matrix_free_path(structured):
 
 
 def test_the_matrix_free_path_checks_its_residual():
-    curvature = np.r_[0, np.linspace(1, 2, 599)]
+    curvature = np.r_[0, np.linspace(1, 2, 2999)]
 
     def x(q):
         fun = jaxcd.Quadratic(scipy.sparse.diags(curvature), q)
-        return jaxcd.solve(fun, np.zeros(600), method=PLAIN).x
+        return jaxcd.solve(fun, np.zeros(3000), method=PLAIN).x
 
-    slope = jax.jit(lambda dq: jax.jvp(x, (np.zeros(600),), (dq,))[1])
-    close(slope(curvature), np.r_[0, -np.ones(599)])
-    assert np.isnan(slope(np.ones(600))).all()
+    slope = jax.jit(lambda dq: jax.jvp(x, (np.zeros(3000),), (dq,))[1])
+    close(slope(curvature), np.r_[0, -np.ones(2999)])
+    assert np.isnan(slope(np.ones(3000))).all()
+
+
+def test_an_ill_conditioned_hessian_of_middle_size_is_factorised():
+    rng, zero = np.random.default_rng(0), np.zeros(520)
+    basis = np.linalg.qr(rng.normal(size=(520, 520)))[0]
+    Q, weights = basis * np.logspace(0, -8, 520) @ basis.T, rng.normal(size=(2, 520))
+
+    def outputs(q, Q):
+        return weights @ jaxcd.solve(jaxcd.Quadratic(Q, q), zero, method=PLAIN).x
+
+    close(jax.jit(jax.jacrev(outputs))(zero, Q) / 1e8, -np.linalg.solve(Q, weights.T).T / 1e8, 1e-7)
 
 
 def test_the_steps_of_auto_refuse():

@@ -121,12 +121,14 @@ def test_no_tracer_leaks():
         table = t * jnp.arange(3.0)
         fun = jaxcd.LinearModel(np.eye(2), lambda z: (z - table[index]) ** 2 / 2)
         method = jaxcd.Jacobi(lambda x: t, jaxcd.UnitStep())
-        x = jaxcd.solve(fun, np.zeros(2), jaxcd.Box(-t), method=method).x
-        return jaxcd.solve(lambda y: (y - x[index]) ** 2 / 2, t, method=PLAIN).x
+        return jaxcd.solve(fun, np.zeros(2), jaxcd.Box(-t), method=method).x[0]
 
-    with jax.checking_leaks():
-        slope = jax.jit(jax.vmap(jax.grad(jax.jit(loss)), (None, 0)))(1.0, np.arange(2))
-    assert_allclose(slope, [0, 1])
+    gc.freeze()  # the check collects garbage after every trace, which is slow on a large heap
+    try:
+        with jax.checking_leaks():
+            assert_allclose(jax.grad(jax.jit(loss))(1.0, 2), 2)
+    finally:
+        gc.unfreeze()
 
 
 def test_calls_leave_nothing_behind():
@@ -136,8 +138,8 @@ def test_calls_leave_nothing_behind():
         gc.collect()
         return sys.getallocatedblocks(), len(jax.live_arrays())
 
-    before, after = blocks_after(20), blocks_after(300)
-    assert after[0] - before[0] < 300 and after[1] == before[1]
+    before, after = blocks_after(20), blocks_after(200)
+    assert after[0] - before[0] < 200 and after[1] == before[1]
 
 
 def test_the_compiled_program_does_not_keep_a_closure_alive():

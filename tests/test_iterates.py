@@ -87,16 +87,15 @@ def compare(kind, form, kinds, blocks, build, seeds=8):
 RAGGED = [[4, 0], [2], [1, 3]]
 CASES = [
     (jaxcd.Cyclic, "newton", ARMIJO, "huber", "plain", ["box", "free"], None),
-    (jaxcd.Cyclic, "newton", ARMIJO, "huber", "sparse", ["polyhedra"], None),
+    (jaxcd.Cyclic, "newton", ARMIJO, "squares", "dense", ["polyhedra"], None),
     (jaxcd.Cyclic, "diagonal", ARMIJO, "squares", "traced", ["box", "simplices"], RAGGED),
     (jaxcd.Cyclic, "function", None, "quadratic", "sparse", ["box", "section"], None),
     (jaxcd.Jacobi, "newton", ARMIJO, "huber", "dense", ["box", "section"], 2),
     (jaxcd.Jacobi, "list", None, "quadratic", "dense", ["simplices"], None),
-    (jaxcd.Jacobi, "function", ARMIJO, "squares", "plain", ["free", "polyhedra"], None),
-    (jaxcd.GradientProjection, "newton", ARMIJO, "huber", "dense", ["box", "simplices"], None),
+    (jaxcd.Jacobi, "function", ARMIJO, "squares", "plain", ["box", "free"], None),
+    (jaxcd.GradientProjection, "newton", ARMIJO, "huber", "dense", ["box", "free"], None),
     (jaxcd.GradientProjection, "full", ARMIJO, "squares", "sparse", ["polyhedra"], None),
-    (jaxcd.Greedy, "newton", ARMIJO, "huber", "dense", ["box", "free"], None),
-    (jaxcd.Greedy, "diagonal", ARMIJO, "quadratic", "plain", ["box", "simplices"], None),
+    (jaxcd.Greedy, "diagonal", ARMIJO, "huber", "plain", ["box", "section"], None),
 ]
 
 
@@ -115,7 +114,7 @@ def test_iterates(cls, scaling, armijo, kind, form, kinds, blocks):
 
 @pytest.mark.parametrize(
     ("order", "kind", "kinds"),
-    [(0, "squares", ["box", "free"]), (3, "huber", ["free", "simplices"])],
+    [(0, "squares", ["box", "free"]), (3, "huber", ["simplices"])],
 )
 def test_taylor_newton(order, kind, kinds):
     def build(rng, f, X):

@@ -32,7 +32,7 @@ class Greedy(ScaledMethod):
             promise = jnp.zeros(count, g.dtype)
             metrics = self._metrics(setting, here, constants)
             for family, metric in zip(sweep.blocks.families, metrics, strict=True):
-                _, _, norm, gap = family_attempts(setting, family, here.x, here.grad, metric)
+                norm, gap = family_attempts(setting, family, here.x, here.grad, metric)[2:]
                 promise = promise.at[family.numbers].set(norm / 2 + gap)
             return sweep.update(state, jnp.argmax(promise).astype(jnp.int32)), None
 

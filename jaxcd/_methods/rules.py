@@ -64,7 +64,7 @@ class Armijo(StepRule):
             a = jnp.where(enough, a, jnp.where(hopeless, 0, a * beta))
             return lax.stop_gradient((a, jnp.where(enough, y, x), enough | hopeless))
 
-        start = (jnp.ones((), x.dtype), lax.stop_gradient(x), jnp.bool_(False))
+        start: tuple[Array, ...] = (jnp.ones((), x.dtype), lax.stop_gradient(x), jnp.bool_(False))
         a, y, _ = lax.while_loop(lambda state: ~state[2], shrink, start)
         if differentiable:
             # The step size is locally constant, so derivatives flow through this step alone.

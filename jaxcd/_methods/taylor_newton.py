@@ -13,6 +13,7 @@ from jaxcd._methods.gradient_projection import one_block
 from jaxcd._methods.jacobi import Jacobi
 from jaxcd._methods.rules import StepRule, read_rule
 from jaxcd._methods.scaled import joint_step
+from jaxcd._methods.scalings import Newton
 from jaxcd._numerics import finite_part, matmul, require_dense
 from jaxcd._objectives.base import Point
 from jaxcd._tree import assign, pytree, static
@@ -33,13 +34,17 @@ class TaylorNewton(Method):
     def __init__(self, order: int, step: Any = None) -> None:
         assign(self, order=as_count(order, "order"), step=read_rule(step))
 
+    def _jacobi(self) -> Jacobi:
+        """The method of order 0."""
+        return Jacobi(Newton(), self.step)
+
     def _series(self, setting: Setting, point: Point) -> tuple[Array, Array]:
         """`T` of this order and of the order below."""
         size = setting.variables.size
         require_dense(size, "`method`: TaylorNewton", "Use order 0, Cyclic or Auto.")
         eye = jnp.eye(size, dtype=point.x.dtype)
         inverse = jnp.zeros_like(eye)
-        metrics = Jacobi()._metrics(setting, point)
+        metrics = self._jacobi()._metrics(setting, point)
         for family, metric in zip(setting.partition().families, metrics, strict=True):
             blocks = jax.vmap(jnp.diag)(1 / metric) if metric.ndim == 2 else jnp.linalg.inv(metric)
             inverse = inverse.at[family.entries[:, :, None], family.entries[:, None, :]].set(blocks)
@@ -61,13 +66,13 @@ class TaylorNewton(Method):
 
     def _constants(self, setting: Setting, point: Point) -> Any:
         if self.order == 0:
-            return Jacobi()._constants(setting, point)
+            return self._jacobi()._constants(setting, point)
         return self._metric(setting, point) if setting.model.is_quadratic else None
 
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
     ) -> Move:
         if self.order == 0:
-            return Jacobi(step=self.step)._step(setting, constants, point, memory, goal)
+            return self._jacobi()._step(setting, constants, point, memory, goal)
         metric = self._metric(setting, point) if constants is None else constants
         return joint_step(setting, self.step, one_block(setting), [metric[None]], point)

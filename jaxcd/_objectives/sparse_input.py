@@ -70,8 +70,8 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     values = jax.ops.segment_sum(values[order], slots, len(slots), indices_are_sorted=True)
     rows = jnp.zeros_like(rows).at[slots].set(rows)
     columns = jnp.full_like(columns, shape[1]).at[slots].set(columns)
-    starts = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=jnp.int32))
-    return Compressed(values, rows, jnp.minimum(columns, shape[1] - 1), starts, shape, None, None)
+    firsts = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=jnp.int32))
+    return Compressed(values, rows, jnp.minimum(columns, shape[1] - 1), firsts, shape, None, None)
 
 
 def _from_scipy(matrix: Any, name: str, symmetrise: bool) -> Compressed:

@@ -40,7 +40,7 @@ def _solve(data: Any, domain: Domain, y: Array, active: Active, rhs: Pair) -> Pa
 def _step_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Step, Step]:
     step = differentiable_step(*primals)
     optimum = Optimum(step.y, jnp.zeros((), step.y.dtype), step.bound, step.row)
-    ok = step.solved & jnp.all(jnp.isfinite(step.y))
+    ok = step.solved & jnp.all(jnp.isfinite(step.y)) & primals[0].is_well_formed()
     move = tangents(_model, _solve, (primals[1:], primals[0]), (moves[1:], moves[0]), optimum, ok)
     dd = move.x if isinstance(moves[1], SymbolicZero) else move.x - moves[1]
     return step, Step(move.x, dd, move.bound, move.row, *no_tangent(step[4:]))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxcd._sets.domain import Domain, Group
 Merging = int | tuple[tuple[int, ...], ...]
 
 
-class Family(NamedTuple):
+@dataclass(frozen=True)
+class Family:
     """Blocks of one shape. All the arrays are known at trace time."""
 
     parts: tuple[tuple[int, int], ...]  # (group, how many of its blocks), in the block's order

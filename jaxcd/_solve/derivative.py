@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcd._batching import in_chunks
 from jaxcd._implicit import Pair, no_tangent, tangents, with_rule
 from jaxcd._linear import solve_on_face
 from jaxcd._methods.auto.stages import estimate_diagonal
-from jaxcd._numerics import finite_part
+from jaxcd._numerics import DENSE_LIMIT, finite_part
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.quadratic import Quadratic
@@ -24,21 +25,43 @@ DIRECT_LIMIT = 512
 _SPARSE_DIRECT_LIMIT = 256
 
 
+System = tuple[Objective, Domain, Array, Active, Pair]
+
+
 @in_chunks
 def _solve(objective: Objective, domain: Domain, x: Array, active: Active, rhs: Pair) -> Pair:
+    system = objective, domain, x, active, rhs
+    if len(x) <= (_SPARSE_DIRECT_LIMIT if objective._model().is_sparse else DIRECT_LIMIT):
+        return _direct(*system)
+    if len(x) > DENSE_LIMIT:
+        return _iterative(*system, passes=20)
+    return _rescued(_iterative(*system, passes=1), system)
+
+
+def _direct(objective: Objective, domain: Domain, x: Array, active: Active, rhs: Pair) -> Pair:
+    model = objective._model()
+    hessian = model.dense_hessian(model.evaluate(x))
+    return solve_on_face(domain, active, hessian, jnp.diagonal(hessian), rhs)
+
+
+def _iterative(
+    objective: Objective, domain: Domain, x: Array, active: Active, rhs: Pair, passes: int
+) -> Pair:
     model = objective._model()
     point = model.evaluate(x)
-    limit = _SPARSE_DIRECT_LIMIT if model.is_sparse else DIRECT_LIMIT
-    if len(x) <= limit:
-        hessian = model.dense_hessian(point)
-        return solve_on_face(domain, active, hessian, jnp.diagonal(hessian), rhs)
     free, product = ~(active.lower | active.upper), model.hessian(point)
     diagonal = model.diagonal(point)
     if diagonal is None:
         diagonal = estimate_diagonal(
             lambda v: jnp.where(free, product(jnp.where(free, v, 0)), 0), x, 6
         )
-    return solve_on_face(domain, active, product, finite_part(diagonal), rhs)
+    return solve_on_face(domain, active, product, finite_part(diagonal), rhs, passes)
+
+
+@jax.custom_batching.sequential_vmap
+def _rescued(found: Pair, system: System) -> Pair:
+    """Factorise after all if the iteration failed. A batch holds one such matrix at a time."""
+    return lax.cond(jnp.any(jnp.isnan(found[0])), lambda: _direct(*system), lambda: found)
 
 
 def _minimise_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
