@@ -5,19 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxcd._methods.base import Setting
 from jaxcd._numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
 from jaxcd._problem import Arguments, Problem
 from jaxcd._rates import dense, large
+from jaxcd._rates.factors import forward_solve
 from jaxcd._rates.margin import margin
 from jaxcd._rates.reduced import Basis, Frame, earlier
 from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._rates.scheme import Scheme
-from jaxcd._rates.site import Site, evaluate_inside, locate
+from jaxcd._rates.site import Site, evaluate_inside, face_of, locate
 from jaxcd._rates.verdict import Verdict, judge
-from jaxcd._sets.face import Face
 
 SPARSE_LIMIT = 1024
 """The most variables for which a sparse objective is analysed with dense matrices."""
@@ -48,7 +47,7 @@ def compute_local_model(arguments: Arguments) -> LocalModel:
     rate, site, scheme, verdict, H = _analyse(problem, setting, False)
     assert H is not None
     domain, on, ones = site.face.domain, site.active, jnp.ones_like(site.x)
-    basis = Basis.of(setting.domain, Face.of(domain, on), ones, scheme)
+    basis = Basis.of(setting.domain, face_of(domain, on, ones), ones, scheme)
     hessian, scaling = basis.reduce(H), Frame.of(basis, scheme).scaling()
     iteration = _iteration(scheme, basis, matmul(scaling, hessian))
 
@@ -112,7 +111,7 @@ def _iteration(scheme: Scheme, basis: Basis, TH: Array) -> Array:
     eye = basis.eye()
     if scheme.kind == "cyclic":
         L = jnp.where(earlier(basis.block), TH, 0)
-        return solve_triangular(L, eye - TH + L, lower=True, unit_diagonal=True)
+        return forward_solve(L, eye - TH + L)
     if scheme.probabilities is not None:
         draw = eye - scheme.probabilities[basis.block][:, None] * TH
         with jax.default_matmul_precision("highest"):

@@ -15,6 +15,7 @@ from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._problem import Arguments
 from jaxcd._rates.api import read_rate_arguments
 from jaxcd._rates.dense import Reduction, curvature_of, sweep_radius
+from jaxcd._rates.factors import eigh, inverse_factor
 from jaxcd._rates.reduced import Basis, Submatrix
 from jaxcd._rates.results import RateBounds
 from jaxcd._rates.scheme import Scheme, descent, shrinkage
@@ -99,28 +100,29 @@ def _figures(low: Reduction, high: Reduction, gap: Spectrum) -> tuple[Array, Arr
     accepted, gain = high.block_descent()
     own = basis.within_blocks(high.A)
     W = 2 * basis.eye() - own
+    inverse_root = inverse_factor(W + basis.padding())
+    W_root = matmul(inverse_root, W)
     if scheme.kind == "greedy":
         share = divide(low.whole.minimum(), basis.moving_blocks().astype(gain.dtype))
         objective = shrinkage(gain, share, basis.dimension, count)
         estimate = jnp.full_like(gain, jnp.nan)
     elif scheme.kind == "random":
         chances, mean = low.mean_draw()
-        objective = (1 - _product(chances[:, None] * W, low.A, basis).minimum()) ** count
+        objective = (1 - _similar(root(chances)[:, None] * W_root, low.A, basis).minimum()) ** count
         ends = (mean, high.mean_draw()[1])
         estimate = jnp.maximum(*(end.maximum(distance_from_one) for end in ends)) ** count
     else:
-        c = _product(jnp.linalg.inv(W + basis.padding()), high.A, basis).maximum()
+        c = _similar(inverse_root, high.A, basis).maximum()
         s = _sum_of_block_maxima(matmul(W, own), basis)
-        objective = 1 - _product(W, low.A, basis).minimum() / (1 + root(c * s)) ** 2
+        objective = 1 - _similar(W_root, low.A, basis).minimum() / (1 + root(c * s)) ** 2
         # The search has no slope, which must not pass for a slope of zero.
         estimate = with_slope(_worst_sweep(low, gap), objective * jnp.nan)
     return jnp.where(gain > 0, objective, jnp.inf), estimate, accepted & (gain > 0)
 
 
-def _product(definite: Array, A: Array, basis: Basis) -> Spectrum:
-    """The spectrum of `definite @ A`."""
-    factor = jnp.linalg.cholesky(definite + basis.padding())
-    return Spectrum.of(matmul(factor.T, matmul(A, factor)), basis.dimension)
+def _similar(factor: Array, A: Array, basis: Basis) -> Spectrum:
+    """The spectrum of `factor' factor A`."""
+    return Spectrum.of(matmul(factor, matmul(A, factor.T)), basis.dimension)
 
 
 def _sum_of_block_maxima(matrix: Array, basis: Basis) -> Array:
@@ -141,7 +143,7 @@ def _worst_sweep(low: Reduction, gap: Spectrum) -> Array:
         return sweep_radius(A, (Submatrix(A), Submatrix(A)), block)[0]
 
     def climb(X: Array, length: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(X)
+        values, vectors = eigh((X + X.T) / 2)
         X = matmul(vectors * jnp.clip(values, 0, 1)[None, :], vectors.T)
         value, slope = jax.value_and_grad(radius)(X)
         return X + length * divide(slope, jnp.linalg.norm(slope)), value

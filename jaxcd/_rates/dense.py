@@ -16,13 +16,12 @@ from jaxcd._rates.radius import Dominant, tilted
 from jaxcd._rates.reduced import Basis, Frame, Submatrix, earlier, sweep_matrix
 from jaxcd._rates.results import Figures, RandomRate
 from jaxcd._rates.scheme import Scheme, descent, shrinkage, undrawn
-from jaxcd._rates.site import Site
+from jaxcd._rates.site import Site, face_of
 from jaxcd._rates.slopes import root, with_slope
 from jaxcd._rates.spectrum import Spectrum, distance_from_one, is_accurate
 from jaxcd._rates.squaring import sweep_eigenvalue
 from jaxcd._rates.verdict import Curvature
 from jaxcd._sets.domain import Active
-from jaxcd._sets.face import Face
 
 
 class Reduction(NamedTuple):
@@ -200,7 +199,7 @@ def _global(setting: Setting, site: Site, scheme: Scheme, H: Array) -> tuple[Arr
     assert scheme.probabilities is not None
     domain, count = site.face.domain, scheme.blocks.num_blocks
     pinned, equations = domain.lower == domain.upper, domain.lo == domain.hi
-    hull = Face.of(domain, Active(pinned, pinned, equations, equations), site.scale)
+    hull = face_of(domain, Active(pinned, pinned, equations, equations), site.scale)
     basis = Basis.of(setting.domain, hull, site.scale, scheme)
     reduction = Reduction.of(scheme, basis, H, jnp.int32(0))
     floor = count * jnp.min(scheme.probabilities)

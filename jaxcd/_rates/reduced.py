@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 
 from jaxcd._numerics import finite_part, matmul
+from jaxcd._rates.factors import eigh, forward_solve, inverse_factor
 from jaxcd._rates.scheme import Scheme
 from jaxcd._rates.site import follow_rows
 from jaxcd._sets.domain import Domain, Span, join
@@ -111,8 +112,8 @@ class Frame(NamedTuple):
             slots, values = basis.picks
             metric = jnp.where(basis.live, take(scheme.diagonal(), slots) * values**2, 1)
             return cls(basis, jnp.where(basis.live, lax.rsqrt(metric), 0))
-        lower = jnp.linalg.cholesky(basis.reduce(scheme.dense()) + basis.padding())
-        return cls(basis, solve_triangular(lower, basis.eye(), lower=True))
+        factor = inverse_factor(basis.reduce(scheme.dense()) + basis.padding())
+        return cls(basis, factor - basis.padding())
 
     def whiten(self, reduced: Array) -> Array:
         """A reduced Hessian in these coordinates, where its eigenvalues are those of `TH`."""
@@ -149,7 +150,7 @@ def sweep_matrix(A: Array, block: Array) -> Array:
     L = jnp.where(earlier(block), A, 0)
     rest = jnp.where(jnp.eye(len(A), dtype=bool) & (block >= 0)[None, :], 1 - A, L - A)
     if len(A) > _SMALL:
-        return solve_triangular(L, rest, lower=True, unit_diagonal=True)
+        return forward_solve(L, rest)
 
     def substitute(i: Array, S: Array) -> Array:
         row = partial(lax.dynamic_index_in_dim, index=i, keepdims=False, **_FORWARD)
@@ -167,7 +168,7 @@ def _null_space(span: Span, normals: Array, free: Array) -> tuple[Array, Array]:
         return jnp.eye(n * m, dtype=normals.dtype), free
     projector = jax.vmap(jnp.diag)(free.astype(normals.dtype))
     projector -= matmul(jnp.swapaxes(normals, 1, 2), normals)
-    values, vectors = jnp.linalg.eigh(finite_part(projector), symmetrize_input=False)
+    values, vectors = jax.vmap(eigh)(finite_part(projector))
     vectors = jnp.where(free[:, :, None], vectors, 0)
     pattern = jnp.eye(n, dtype=vectors.dtype)[:, None, :, None]
     return (pattern * vectors[:, :, None, :]).reshape(n * m, n * m), values > 0.5

@@ -16,6 +16,7 @@ from jaxcd._methods.rules import Armijo, StepRule, scalar
 from jaxcd._methods.scalings import Metrics
 from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.base import Point
+from jaxcd._rates.factors import inverse_factor
 from jaxcd._rates.site import Site
 from jaxcd._sets.partition import Partition
 
@@ -39,7 +40,7 @@ class Scheme(NamedTuple):
         if isinstance(method, TaylorNewton):
             blocks, metrics = one_block(setting), [method._metric(setting, point)[None]]
             T = lax.stop_gradient(method._series(setting, point)[0])
-            definite = jnp.all(jnp.isfinite(jnp.linalg.cholesky(T)))
+            definite = jnp.all(jnp.isfinite(inverse_factor(T)))
         else:
             blocks, metrics = method._partition(setting), method._metrics(setting, point)
         for metric in metrics:

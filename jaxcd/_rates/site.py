@@ -10,6 +10,7 @@ from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
 from jaxcd._numerics import finite_part
 from jaxcd._objectives.base import Point
+from jaxcd._rates.factors import one_by_one
 from jaxcd._sets.domain import ON_FACE, Active, Domain
 from jaxcd._sets.face import Face
 from jaxcd._sets.step import scaled_step
@@ -59,7 +60,16 @@ def locate(domain: Domain, x: Array, point: Point, diagonal: Array) -> Site:
     )
     sound = step.solved & domain.is_well_formed() & ~domain.has_crossed_limits()
     sound &= jnp.all(jnp.isfinite(x) & jnp.isfinite(g)) & jnp.isfinite(point.value)
-    return Site(point, x, step.y, diagonal, on, scale, Face.of(domain, on, scale), sound)
+    return Site(point, x, step.y, diagonal, on, scale, face_of(domain, on, scale), sound)
+
+
+def face_of(domain: Domain, active: Active, scale: Array) -> Face:
+    """`Face.of` for frozen data."""
+    factorises = any(group.k > 1 for group in domain.groups)
+    return (_factorised_face if factorises else Face.of)(domain, active, scale)
+
+
+_factorised_face = one_by_one(Face.of)
 
 
 def follow_rows(domain: Domain, face: Face, scale: Array, v: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._numerics import divide, eps, finite_part, largest, matmul
+from jaxcd._rates.factors import eigh
 from jaxcd._rates.slopes import with_slope
 
 Function = Callable[[Array], Array]
@@ -34,7 +35,7 @@ class Spectrum(NamedTuple):
         # The padding gets an eigenvalue above all the others, so that it is sorted last.
         above = 2 * largest(jnp.sum(jnp.abs(frozen), axis=1))
         padding = jnp.where(live, 0, jnp.where(above > 0, above, 1))
-        values, vectors = jnp.linalg.eigh(frozen + jnp.diag(padding), symmetrize_input=False)
+        values, vectors = eigh(frozen + jnp.diag(padding))
         values = jnp.where(live, jnp.where(sound, values, jnp.nan), 0)
         return cls(matrix, values, vectors, live & (places >= skip))
 
