@@ -60,10 +60,16 @@ class Basis(NamedTuple):
         turn = scheme.turn_of_entry()
         order = (np if isinstance(turn, np.ndarray) else jnp).argsort(turn, stable=True)
         order = jnp.asarray(order, jnp.int32)
-        rank = jnp.cumsum(used[order], dtype=jnp.int32)
+        # A product with a triangle of ones is a faster running sum than `cumsum` on short vectors.
+        counted = used[order]
+        rank = matmul(jnp.tri(len(used), dtype=scale.dtype), counted.astype(scale.dtype))
+        rank = rank.astype(jnp.int32)
         dimension = rank[-1]
         live = places < dimension
-        slots = order[jnp.sum(rank[None, :-1] <= places[:, None], axis=1, dtype=jnp.int32)]
+        targets = jnp.where(counted, rank - 1, len(used))
+        slots = (
+            jnp.zeros_like(order).at[targets].set(order, mode="drop", wrap_negative_indices=False)
+        )
         block = jnp.where(live, jnp.asarray(scheme.blocks.block_of_entry())[slots], -1)
         if not domain.has_rows:
             values = jnp.where(live, scale[slots], 0)
@@ -147,17 +153,22 @@ def earlier(block: Array) -> Array:
 
 def sweep_matrix(A: Array, block: Array) -> Array:
     """`I - (I + L)^-1 A`, where `L` is the part of `A` below its diagonal blocks."""
-    L = jnp.where(earlier(block), A, 0)
-    rest = jnp.where(jnp.eye(len(A), dtype=bool) & (block >= 0)[None, :], 1 - A, L - A)
+    places = jnp.arange(len(A), dtype=jnp.int32)
+
+    def split(rows: Array, i: Array, own: Array) -> tuple[Array, Array]:
+        """Rows of `L` and of `I - A + L`."""
+        before, unit = (block != own) & (places < i), (places == i) & (own >= 0)
+        return jnp.where(before, rows, 0), jnp.where(before, 0, unit.astype(A.dtype) - rows)
+
     if len(A) > _SMALL:
-        return forward_solve(L, rest)
+        return forward_solve(*jax.vmap(split)(A, places, block))
 
-    def substitute(i: Array, S: Array) -> Array:
+    def substitute(S: Array, i: Array) -> tuple[Array, None]:
         row = partial(lax.dynamic_index_in_dim, index=i, keepdims=False, **_FORWARD)
-        new = row(rest) - matmul(row(L), S)
-        return lax.dynamic_update_index_in_dim(S, new, i, 0, **_FORWARD)
+        lower, rest = split(row(A), i, row(block))
+        return lax.dynamic_update_index_in_dim(S, rest - matmul(lower, S), i, 0, **_FORWARD), None
 
-    return lax.fori_loop(1, len(A), substitute, rest)
+    return lax.scan(substitute, jnp.zeros_like(A), places)[0]
 
 
 def _null_space(span: Span, normals: Array, free: Array) -> tuple[Array, Array]:

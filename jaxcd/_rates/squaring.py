@@ -15,7 +15,7 @@ from jaxcd._rates.members import batch_max, rarely
 from jaxcd._rates.radius import Dominant, dominant
 from jaxcd._rates.reduced import Submatrix, sweep_matrix
 
-_PRODUCTS = 8
+_PRODUCTS = 4
 
 
 def sweep_eigenvalue(A: Submatrix, hessian: Submatrix, block: Array) -> tuple[Dominant, Array]:
@@ -37,12 +37,14 @@ def sweep_eigenvalue(A: Submatrix, hessian: Submatrix, block: Array) -> tuple[Do
 def _krylov(size: int, A: Submatrix, block: Array) -> tuple[Array, ...]:
     """For a face of at most this size: `x`, `S x`, `S S x`, `w`, `w S` and the norm of `S`.
 
-    `x` and `w` are a vector times the 4096th power of `S`, on the right and on the left.
+    `x` and `w` are a vector times the 8192nd power of `S`, on the right and on the left.
     """
     S = P = sweep_matrix(A.leading(size), block[:size])
+    start = start_vector(size, S.dtype)
     # Double precision has the range for more squarings between two rescalings.
-    for squarings in (4, 5) if eps(S) < 1e-10 else (2, 2, 2, 3):
-        P = P * divide(1, jnp.sqrt(jnp.sum(P * P)))
+    for number, squarings in enumerate((6, 5) if eps(S) < 1e-10 else (2, 3, 3, 3)):
+        if number:
+            P = P * divide(1, jnp.sum(jnp.abs(matmul(P, start))))
         for _ in range(squarings):
             P = matmul(P, P)
 
@@ -51,7 +53,6 @@ def _krylov(size: int, A: Submatrix, block: Array) -> tuple[Array, ...]:
         scale = divide(1, jnp.sum(jnp.abs(x)))
         return x * scale, w * scale
 
-    start = start_vector(size, S.dtype)
     x, w = lax.fori_loop(0, _PRODUCTS, apply, (start, start))
     y = matmul(S, x)
     vectors = jnp.stack([x, y, matmul(S, y), w, matmul(w, S)])
