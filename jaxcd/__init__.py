@@ -14,8 +14,8 @@ from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.linear_model import LinearModel
 from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._rates.api import local_model, rate
-from jaxcd._rates.diagnose import Diagnosis, diagnose
 from jaxcd._rates.bounds import rate_bounds
+from jaxcd._rates.diagnose import Diagnosis, diagnose
 from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._rates.tune import tune
 from jaxcd._sets.box import Box, NonNegative

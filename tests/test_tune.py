@@ -135,6 +135,14 @@ def test_blocks_at_rest_are_still_drawn():
     assert_allclose((1 - p[3:]) ** N, on_face, rtol=0.02)
 
 
+def test_many_probabilities_favour_the_coupled_pair():
+    H = np.eye(130)
+    H[0, 1] = H[1, 0] = 0.99
+    p = jaxcd.tune(jaxcd.Quadratic(H, -H.sum(1)), np.ones(130), method=jaxcd.Randomized())
+    # The mean's error falls like 0.01 p in the pair and like p elsewhere. At best these are equal.
+    assert_allclose(p.probabilities[:2], 100 / (200 + 128), rtol=0.1)
+
+
 def test_random_steps_that_are_too_long_are_shortened():
     given = jaxcd.Randomized(jaxcd.Newton(2.5), probabilities=ONES)
     assert_allclose(jaxcd.tune(*problem(CHAIN), method=given).scaling.relaxation, 1, atol=2e-3)

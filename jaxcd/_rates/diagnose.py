@@ -34,6 +34,9 @@ from jaxcd._variables import Variables
 _WORTHWHILE = 0.9
 """A change is proposed if it leaves at most this share of the passes."""
 
+_COSTLY = 256
+"""Above this size the exact rate of `Randomized` would take far longer than all the rest."""
+
 _SHOWN = 5
 
 
@@ -87,11 +90,10 @@ def diagnose(
     groups = jax.eval_shape(Arguments.problem, arguments).domain.groups
     parts = partition(groups, arguments.merging)
 
-    rows, shares = {f"{type(method).__name__} (given)": Row.of(rate)}, None
-    if np.isfinite(rate.transverse):
-        others, shares = _survey(arguments, rate.mode, _rivals(method, parts))
-        rows |= others
-    rows, shares, host = jax.device_get((rows, shares, rate))
+    others, shares, host = {}, None, jax.device_get(rate)
+    if np.isfinite(host.transverse):
+        others, shares = jax.device_get(_survey(arguments, rate.mode, _rivals(method, parts)))
+    rows = {f"{type(method).__name__} (given)": jax.device_get(Row.of(rate)), **others}
     lines = [
         f"Face: dimension {host.dimension}, of {_count(variables.size, 'variable')} in "
         f"{_count(parts.num_blocks, 'block')}.",
@@ -160,7 +162,7 @@ class Option(NamedTuple):
 
 
 def _rivals(method: Any, parts: Partition) -> tuple[type, ...]:
-    """The block methods with their defaults, unless one is `method` or the blocks are too wide."""
+    """The block methods with their defaults, but for `method` and those that cost too much."""
     if max(family.entries.shape[1] for family in parts.families) > DENSE_LIMIT:
         return ()
 
@@ -168,7 +170,9 @@ def _rivals(method: Any, parts: Partition) -> tuple[type, ...]:
         (a, tree), (b, other) = jax.tree.flatten(method), jax.tree.flatten(default)
         return type(method) is type(default) and tree == other and all(map(np.array_equal, a, b))  # type: ignore[operator]
 
-    return tuple(kind for kind in (Cyclic, Greedy, Jacobi, Randomized) if not is_given(kind()))
+    size = sum(family.entries.size for family in parts.families)
+    kinds = [Cyclic, Greedy, Jacobi] + [Randomized] * (not _COSTLY < size <= DENSE_LIMIT)
+    return tuple(kind for kind in kinds if not is_given(kind()))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -191,7 +195,7 @@ def _advise(
     accuracy: float,
 ) -> tuple[list[str], Option]:
     """Try each change, and describe those that help."""
-    own = next(row for name, row in rows.items() if name.endswith("(given)"))
+    own = next(iter(rows.values()))
     options, advice = [Option(method, None, own.passes(accuracy))], []
 
     def consider(text: str, method: Any, blocks: Any, rival: Option) -> bool:
@@ -230,7 +234,8 @@ def _advise(
 
 def _change(old: Any, new: Any) -> str:
     if isinstance(new, Randomized):
-        return "other probabilities"
+        same = jax.tree.all(jax.tree.map(np.allclose, old.scaling, new.scaling))
+        return "other probabilities" if same else "shorter steps and other probabilities"
     if isinstance(new.scaling, Newton):
         return f"Newton(relaxation={float(new.scaling.relaxation):.5g})"
     before, after = (np.abs(jax.tree.leaves(m.scaling)[0]).max() for m in (old, new))

@@ -20,7 +20,7 @@ class Line(NamedTuple):
 
     slope: Array
     scatter: Array
-    count: Array
+    points: Array
 
     @classmethod
     def through(cls, y: Array, used: Array) -> "Line":
@@ -36,7 +36,7 @@ class Line(NamedTuple):
 
     def moves(self) -> Array:
         """Whether the trend stands out from the scatter and from rounding."""
-        return jnp.abs(self.slope) * self.count > 8 * self.scatter + 1000 * eps(self.slope)
+        return jnp.abs(self.slope) * self.points > 8 * self.scatter + 1000 * eps(self.slope)
 
 
 @jax.jit
@@ -63,9 +63,9 @@ def _of_one_run(residual: Array, value: Array, step_size: Array, num_active: Arr
         start = jnp.maximum(found, jnp.minimum((found + end) // 2, end + 1 - _FEWEST))
         window, early = usable & (start <= k) & (k <= end), 2 * k <= start + end
         line, first, second = (Line.through(y, window & part) for part in (True, early, ~early))
-        noise = 4 * divide(first.scatter + second.scatter, line.count)
+        noise = 4 * divide(first.scatter + second.scatter, line.points)
         steady = jnp.abs(first.slope - second.slope) <= 0.2 * jnp.abs(line.slope) + noise
-        return jnp.where((line.count >= _FEWEST) & line.moves() & steady, line.slope, jnp.nan)
+        return jnp.where((line.points >= _FEWEST) & line.moves() & steady, line.slope, jnp.nan)
 
     # The rounding floor depends on data that a trace does not hold. It shows as a fall through
     # most of the digits, or as a tail that goes nowhere.

@@ -100,7 +100,7 @@ def _is_wide(state: tuple[Array, Array]) -> Array:
 class Search(NamedTuple):
     """Trial 0 is the method as given. `low < best < high` are shares of the ceiling."""
 
-    count: Array
+    trials: Array
     low: Array
     best: Array
     high: Array
@@ -147,7 +147,7 @@ def _node(i: Array, like: Array) -> Array:
 
 @jax.jit
 def _factor(search: Search, top: Array) -> Array:
-    return jnp.where(search.count == 0, 1, top * _trial(search))
+    return jnp.where(search.trials == 0, 1, top * _trial(search))
 
 
 @jax.jit
