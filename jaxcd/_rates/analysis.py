@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import forward_solve
 from jaxcd._methods.base import Setting
 from jaxcd._numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
 from jaxcd._problem import Arguments, Problem
 from jaxcd._rates import dense, large
-from jaxcd._rates.factors import forward_solve
 from jaxcd._rates.margin import margin
 from jaxcd._rates.reduced import Basis, Frame, earlier
 from jaxcd._rates.results import LocalModel, Rate

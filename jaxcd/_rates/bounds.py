@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import eigh, inverse_factor
 from jaxcd._inputs import as_array
 from jaxcd._methods.base import Method
 from jaxcd._methods.scalings import Explicit
@@ -15,7 +16,6 @@ from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._problem import Arguments
 from jaxcd._rates.api import read_rate_arguments
 from jaxcd._rates.dense import Reduction, curvature_of, sweep_radius
-from jaxcd._rates.factors import eigh, inverse_factor
 from jaxcd._rates.reduced import Basis, Submatrix
 from jaxcd._rates.results import RateBounds
 from jaxcd._rates.scheme import Scheme, descent, shrinkage

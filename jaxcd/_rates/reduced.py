@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxcd._factors import eigh, forward_solve, inverse_factor
 from jaxcd._numerics import finite_part, matmul
-from jaxcd._rates.factors import eigh, forward_solve, inverse_factor
 from jaxcd._rates.scheme import Scheme
 from jaxcd._rates.site import follow_rows
 from jaxcd._sets.domain import Domain, Span, join

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcd._factors import inverse_factor
 from jaxcd._methods.base import Setting
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import one_block
@@ -16,7 +17,6 @@ from jaxcd._methods.rules import Armijo, StepRule, scalar
 from jaxcd._methods.scalings import Metrics
 from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.base import Point
-from jaxcd._rates.factors import inverse_factor
 from jaxcd._rates.site import Site
 from jaxcd._sets.partition import Partition
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import one_by_one
 from jaxcd._linear import _column_scale
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
 from jaxcd._numerics import finite_part
 from jaxcd._objectives.base import Point
-from jaxcd._rates.factors import one_by_one
 from jaxcd._sets.domain import ON_FACE, Active, Domain
 from jaxcd._sets.face import Face
 from jaxcd._sets.step import scaled_step

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import eigh
 from jaxcd._numerics import divide, eps, finite_part, largest, matmul
-from jaxcd._rates.factors import eigh
 from jaxcd._rates.slopes import with_slope
 
 Function = Callable[[Array], Array]
