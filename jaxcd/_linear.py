@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._factors import cholesky, cholesky_solve
 from jaxcd._numerics import divide, eps, largest, matmul
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
@@ -81,7 +81,7 @@ def solve_on_face(
         u = conjugate_gradient(reduced, b, passes * (len(b) + 50))
     else:
         factor = _factorise(face, scale[:, None] * hessian * scale[None, :])
-        u = conjugate_gradient(reduced, b, 50, lambda r: cho_solve((factor, True), r))
+        u = conjugate_gradient(reduced, b, 50, lambda r: cholesky_solve(factor, r))
     u = face.tangent(u)
     bend = scaled(u)
     solved = largest(face.tangent(bend) - b) <= eps(b) ** 0.4 * largest(b) + 16 * eps(b)
@@ -115,7 +115,7 @@ def _factorise(face: Face, hessian: Array) -> Array:
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, shift, _ = state
-        factor = lax.linalg.cholesky(matrix + shift * eye, symmetrize_input=False)
+        factor = cholesky(matrix + shift * eye)
         sound = jnp.min(jnp.diagonal(factor)) ** 2 >= eps(eye) ** 0.75
         return factor, jnp.maximum(100 * shift, eps(eye) ** 0.6), ~sound & (shift < 1e-3)
 

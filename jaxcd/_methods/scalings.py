@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._factors import cholesky, eigh, inverse
 from jaxcd._inputs import as_array, as_number, is_traced
 from jaxcd._methods.rules import scalar
 from jaxcd._numerics import divide, eps, finite_part, largest, matmul, require_dense, when
@@ -69,12 +69,12 @@ def definite(hessian: Array) -> Array:
     unit = divide(fixed, outer, jnp.eye(len(fixed), dtype=fixed.dtype))
 
     def repair(_: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(unit)
+        values, vectors = eigh(unit)
         safe = jnp.maximum(jnp.abs(values), floor * largest(values))
         return matmul(vectors * safe[None, :], vectors.T) * outer - fixed
 
     shifted = unit - floor * jnp.eye(len(unit), dtype=unit.dtype)
-    sound = jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
+    sound = jnp.isfinite(cholesky(shifted)[-1, -1])
     sound &= jnp.all((outer > 0) | (fixed == 0))
     return hessian + when(~sound, repair, jnp.zeros_like(fixed))
 
@@ -221,6 +221,4 @@ def _invert(T: Array) -> Array:
     if m == 1:
         return 1 / jnp.where(T > 0, T, jnp.nan)[:, 0]
     require_dense(m, "`scaling`: T", _SMALLER)
-    eye = jnp.eye(m, dtype=T.dtype)
-    inverse = jax.vmap(lambda block: cho_solve((jnp.linalg.cholesky(block), True), eye))(T)
-    return (inverse + jnp.swapaxes(inverse, 1, 2)) / 2
+    return jax.vmap(inverse)(T)

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._factors import cholesky, inverse
 from jaxcd._inputs import as_count
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._methods.gradient_projection import one_block
@@ -43,26 +43,27 @@ class TaylorNewton(Method):
         size = setting.variables.size
         require_dense(size, "`method`: TaylorNewton", "Use order 0, Cyclic or Auto.")
         eye = jnp.eye(size, dtype=point.x.dtype)
-        inverse = jnp.zeros_like(eye)
+        first = jnp.zeros_like(eye)
         metrics = self._jacobi()._metrics(setting, point)
         for family, metric in zip(setting.partition().families, metrics, strict=True):
-            blocks = jax.vmap(jnp.diag)(1 / metric) if metric.ndim == 2 else jnp.linalg.inv(metric)
-            inverse = inverse.at[family.entries[:, :, None], family.entries[:, None, :]].set(blocks)
-        factor = eye - matmul(inverse, finite_part(setting.model.dense_hessian(point)))
+            blocks = (
+                jax.vmap(jnp.diag)(1 / metric) if metric.ndim == 2 else jax.vmap(inverse)(metric)
+            )
+            first = first.at[family.entries[:, :, None], family.entries[:, None, :]].set(blocks)
+        factor = eye - matmul(first, finite_part(setting.model.dense_hessian(point)))
 
         def extend(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            T = inverse + matmul(factor, pair[0])
+            T = first + matmul(factor, pair[0])
             return (T + T.T) / 2, pair[0]
 
-        return lax.fori_loop(0, self.order, extend, (inverse, inverse))
+        return lax.fori_loop(0, self.order, extend, (first, first))
 
     def _metric(self, setting: Setting, point: Point) -> Array:
         T, below = self._series(setting, point)
         if self.order % 2:
-            sound = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(T))))
+            sound = jnp.isfinite(cholesky(lax.stop_gradient(T))[-1, -1])
             T = jnp.where(sound, T, below)
-        metric = cho_solve((jnp.linalg.cholesky(T), True), jnp.eye(len(T), dtype=T.dtype))
-        return (metric + metric.T) / 2
+        return inverse(T)
 
     def _constants(self, setting: Setting, point: Point) -> Any:
         if self.order == 0:

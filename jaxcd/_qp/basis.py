@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import back_substitute, inverse_factor, qr
 from jaxcd._qp.problem import metric_times, normals, times
 
 
@@ -44,8 +45,7 @@ def factorise(metric: Array, fixed: Array, size: int) -> Basis:
     eye = jnp.eye(m, dtype=metric.dtype)
     free = ~fixed[:, None] & ~fixed[None, :]
     ridged = metric * (1 + 4 * jnp.finfo(metric.dtype).eps * eye)
-    factor = lax.linalg.cholesky(jnp.where(free, ridged, eye), symmetrize_input=False)
-    inverse = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    inverse = inverse_factor(jnp.where(free, ridged, eye))
     coupling = jnp.where(fixed[:, None] & ~fixed[None, :], metric, 0)
     return Basis(inverse - times(times(coupling, inverse.T), inverse), owner)
 
@@ -69,14 +69,14 @@ def load(basis: Basis, C: Array, queued: Array) -> tuple[Basis, Array]:
         rows = jnp.argsort(~wanted)[:rank].astype(jnp.int32)
         products = jnp.where(wanted[rows][None, :], times(vectors, C[rows].T), 0)
         on_face = jnp.where(free, products, 0)
-        q, r = lax.linalg.qr(on_face, full_matrices=True)
+        q, r = qr(on_face)
         least = jnp.finfo(C.dtype).eps ** 0.25 * jnp.max(jnp.abs(on_face), axis=0)
         kept = jnp.abs(jnp.diagonal(r)) > least
         done = jnp.all(kept == wanted[rows])
 
         taken = jnp.pad(kept, (0, m - rank))
         r = jnp.where(taken[None, :], jnp.pad(r, ((0, 0), (0, m - rank))), eye)
-        vectors = lax.linalg.triangular_solve(r, times(q.T, vectors), left_side=True)
+        vectors = back_substitute(r, times(q.T, vectors))
         vectors -= times(jnp.where(free, 0, products), vectors[:rank])
         owner = jnp.where(taken, m + jnp.pad(rows, (0, m - rank)), owner)
         new = Basis(jnp.where(done, vectors, basis.vectors), jnp.where(done, owner, basis.owner))

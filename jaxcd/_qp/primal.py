@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._factors import cholesky, cholesky_solve
 from jaxcd._numerics import divide, eps, matmul
 from jaxcd._qp.solve import QPResult
 
@@ -52,7 +52,7 @@ def solve_sections(
             p, change = _solve_with_rows(matrix, force, rows, drift - matmul(C, d))
             g, row = g + matmul(change, C), row + change
         else:
-            p = -cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), force)
+            p = -cholesky_solve(cholesky(matrix), force)
         wall = jnp.where(p > 0, high, low)
         time = divide(wall - d, p, jnp.inf)
         first = jnp.minimum(jnp.min(time), 1)
@@ -100,15 +100,11 @@ def _solve_with_rows(matrix: Array, force: Array, rows: Array, miss: Array) -> t
     inverse = divide(1, jnp.sqrt(jnp.sum(rows * rows / diagonal[None], axis=1)))
     unit, miss = rows * inverse[:, None], miss * inverse
     # A penalty on the rows changes no answer, but repairs a matrix that is only sound on the face.
-    factor = lax.linalg.cholesky(matrix + matmul(unit.T, unit), symmetrize_input=False)
-    solved = cho_solve((factor, True), jnp.concatenate([force[None], unit]).T)
+    factor = cholesky(matrix + matmul(unit.T, unit))
+    solved = jax.vmap(cholesky_solve, (None, 0), 1)(factor, jnp.concatenate([force[None], unit]))
     schur = matmul(unit, solved[:, 1:]) + jnp.diag((inverse == 0).astype(rows.dtype))
     target = -miss - matmul(unit, solved[:, 0])
-    t = (
-        target / schur[0]
-        if len(rows) == 1
-        else cho_solve((jnp.linalg.cholesky(schur), True), target)
-    )
+    t = target / schur[0] if len(rows) == 1 else cholesky_solve(cholesky(schur), target)
     p = -solved[:, 0] - matmul(solved[:, 1:], t)
     # Meet the rows to the rounding of p itself. A lone free entry then has nowhere to go.
     p += matmul(miss - matmul(unit, p), unit) / diagonal

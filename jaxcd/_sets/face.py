@@ -4,9 +4,11 @@ Its dimension is data, so it is held as a mask of free entries and, for each blo
 orthonormal basis of the active rows. Dependent rows are met in the least-squares sense.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._factors import svd
 from jaxcd._numerics import divide, eps, largest
 from jaxcd._sets.domain import Active, Domain, Span, join
 from jaxcd._tree import pytree
@@ -79,7 +81,7 @@ def _orthonormalise(span: Span, columns: Array, active: Array) -> tuple[Array, A
     if k == 1:
         return rows * inverse, inverse
     unit = rows * inverse
-    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(unit), unit, 0), False)
+    left, values, right = jax.vmap(svd)(jnp.where(jnp.isfinite(unit), unit, 0))
     kept = (values > 8 * max(k, m) ** 0.5 * eps(rows) * values[:, :1])[:, :, None]
     weights = divide(jnp.swapaxes(left * inverse, 1, 2), jnp.where(kept, values[:, :, None], 0))
     return jnp.where(kept & (span.entries(columns) != 0)[:, None, :], right, 0), weights

@@ -28,7 +28,7 @@ class Step(NamedTuple):
 
 
 def scaled_step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
-    """Take the exact step in a diagonal metric (one axis), or from a feasible `x` in a dense one."""
+    """The exact step in a diagonal metric (one axis), or from a feasible `x` in a dense one."""
     if metric.ndim == 1 or (domain.size == 1 and not domain.is_polyhedral):
         parts = [_group_step(span, domain, x, g, metric.ravel()) for span in domain.spans()]
         y, d, bound, row, feasible, solved = (join(field) for field in zip(*parts, strict=True))

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxcd._factors import eigh, inverse_factor
 from jaxcd._inputs import as_number
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
@@ -144,9 +144,9 @@ def _covariance(arguments: Arguments, data: DataSet, width: int) -> Covariance:
     top = _top(scheme, frame, hessian)
 
     # With hessian = L L', the coordinates z = L'E'(x - x*) have x - x* = F z and a unit Hessian.
-    L = jnp.linalg.cholesky(hessian + basis.padding())
-    L = jnp.where(site.sound & _is_definite(basis, H, hessian), L, jnp.nan)
-    back = solve_triangular(L, basis.eye(), lower=True).T
+    back = inverse_factor(hessian + basis.padding()).T
+    back = jnp.where(site.sound & _is_definite(basis, H, hessian), back, jnp.nan)
+    L = matmul(hessian + basis.padding(), back)
     F, step = matmul(E, back), matmul(L.T, matmul(M, back))
     S = congruence(F.T, C)
     if scheme.probabilities is None:
@@ -183,7 +183,7 @@ def _is_definite(basis: Basis, H: Array, hessian: Array) -> Array:
     E, H, hessian = lax.stop_gradient((jnp.abs(basis.matrix), finite_part(H), hessian))
     root = jnp.sqrt(jnp.sum(E * matmul(jnp.abs(H), E), axis=0))
     unit = finite_part(divide(hessian, root[:, None] * root[None, :]))
-    values = jnp.linalg.eigvalsh(unit + basis.padding())
+    values = eigh(lax.stop_gradient(unit) + basis.padding())[0]
     return values[0] > 16 * eps(H) * jnp.maximum(values[-1], 1)
 
 
@@ -191,7 +191,7 @@ def _top(scheme: Scheme, frame: Frame, hessian: Array) -> Array:
     """The largest eigenvalue of `TH` among the blocks that are searched along."""
     whitened = lax.stop_gradient(frame.whiten(hessian))
     searched = whitened if scheme.kind == "joint" else frame.basis.within_blocks(whitened)
-    return jnp.linalg.eigvalsh(searched)[-1]
+    return eigh(searched)[0][-1]
 
 
 def _draw(basis: Basis, chances: Array, T: Array, L: Array) -> Callable[[Array], Array]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxcd._factors import cholesky, cholesky_solve
 from jaxcd._methods.auto.task import Proposal, Task, propose
 from jaxcd._numerics import divide, eps, matmul, when
 from jaxcd._sets.domain import Domain
@@ -60,7 +60,7 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
         error = when(near | (state.count == 0), lambda _: image(step.d), state.image) - u
         matrix = _face_gram(room, columns, metric, step.d)
         jacobian = jnp.eye(len(u), dtype=u.dtype) + jnp.outer(root, root) * matrix
-        move = cho_solve((lax.linalg.cholesky(jacobian, symmetrize_input=False), True), error)
+        move = cholesky_solve(cholesky(jacobian), error)
         w = matmul(columns, root * move)
         t, end = _line_search(respond, g, w, metric, step.d, jnp.sum(error * move), move)
         # What the proximal term pulls with is what the model's own gradient lacks.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._factors import cholesky
 from jaxcd._methods.auto.conjugate import conjugate_search
 from jaxcd._methods.auto.dual import dual_search
 from jaxcd._methods.auto.relaxed import relaxed_search
@@ -159,7 +160,7 @@ def dense_stage(request: Request) -> Proposal:
         metric = hessian + jnp.diag(shift * scale + request.damping)
         metric = when(shift > 1000 * least, lambda M: M + _across_face(request, hessian), metric)
         lesser = metric - jnp.diag(shift * scale / 2)
-        definite = jnp.isfinite(lax.linalg.cholesky(lesser, symmetrize_input=False)[-1, -1])
+        definite = jnp.isfinite(cholesky(lesser)[-1, -1])
         # A NaN gradient makes the solver return at once.
         g = jnp.where(definite, point.grad, jnp.nan)
         step = scaled_step(setting.domain, point.x, g, metric)
