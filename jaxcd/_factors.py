@@ -24,7 +24,7 @@ _SMALL = 48
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map `function` in a loop under `vmap` on a CPU. It must never be differentiated."""
     function = jax.jit(function)
-    looped = jax.custom_batching.sequential_vmap(function)
+    looped = jax.custom_batching.sequential_vmap(lambda *args: function(*args))
     return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=looped, default=function))
 
 

@@ -23,7 +23,7 @@ class _State(NamedTuple):
     g: Array  # with the equations' multipliers added in, so that it stays small on the face
     row: Array
     held: Array
-    count: Array
+    turns: Array
     done: Array
 
 
@@ -74,20 +74,20 @@ def solve_sections(
         wrong = held & (((d > low) & (force > noise)) | ((d < high) & (force < -noise)))
         if k:
             # After many rounds, release by Bland's rule, which cannot cycle.
-            wrong &= (state.count < 2 * m) | (jnp.arange(m) == jnp.argmax(wrong))
+            wrong &= (state.turns < 2 * m) | (jnp.arange(m) == jnp.argmax(wrong))
             # A large change of multiplier leaves its rounding in the step: go round once more.
             settled = jnp.max(matmul(jnp.abs(change), jnp.abs(C))) * unit <= jnp.max(noise)
         else:
             settled = jnp.bool_(True)
-        done = ~(first < 1) & ~jnp.any(wrong) & (settled | (state.count >= limit - 1))
+        done = ~(first < 1) & ~jnp.any(wrong) & (settled | (state.turns >= limit - 1))
         held = jnp.where(first < 1, held | hit, held & ~wrong)
-        return _State(d, g, row, held, state.count + 1, done | jnp.any(jnp.isnan(d)))
+        return _State(d, g, row, held, state.turns + 1, done | jnp.any(jnp.isnan(d)))
 
     held = (low >= 0) | (high <= 0) if k else ((low >= 0) & (g >= 0)) | ((high <= 0) & (g <= 0))
     start = _State(
         jnp.zeros_like(x), g, 0 * b, held | (low == high), jnp.int32(0), jnp.bool_(False)
     )
-    end = lax.while_loop(lambda state: ~state.done & (state.count < limit), iterate, start)
+    end = lax.while_loop(lambda state: ~state.done & (state.turns < limit), iterate, start)
     d = end.d
     y = jnp.where(d <= low, lower, jnp.where(d >= high, upper, jnp.clip(x + d, lower, upper)))
     bound = jnp.where(end.held, -(end.g + matmul(metric, d)), 0)

@@ -64,7 +64,13 @@ def section_step(
         settled = ~(error > rounding / 2 * jnp.sum(jnp.abs(a * d))) | (change == 0)
         return g, t + change, d, count + 1, settled | (count >= _REPEATS)
 
-    start = (g, jnp.zeros_like(s), clip(x - base, low, high), jnp.int32(0), jnp.bool_(False))
+    start: tuple[Array, ...] = (
+        g,
+        jnp.zeros_like(s),
+        clip(x - base, low, high),
+        jnp.int32(0),
+        jnp.bool_(False),
+    )
     g, t, _, _, _ = lax.while_loop(lambda state: ~state[-1], refine, start)
     y, d, bound = box_step(metric, g, base, lower, upper)
     d = jnp.where(inside, d, y - x)

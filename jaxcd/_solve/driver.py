@@ -40,7 +40,7 @@ class _State(NamedTuple):
     anchor: Point  # where the last search for an unbounded ray ended
     record: Record
     stuck: Array
-    count: Array
+    turns: Array
     failure: Array  # of the last step, which left the point as it was
     status: Array
     multipliers: tuple[Array, Array]
@@ -57,7 +57,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     def advance(state: _State) -> _State:
         goal = jnp.where(limits.tol < 0, state.record.allowed.tight, limits.tol)
         move = method._step(setting, constants, state.point, state.memory, goal)
-        count, good = state.count + 1, is_finite(move.point)
+        count, good = state.turns + 1, is_finite(move.point)
         due = is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
         endless = (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
         if not setting.bounded:
@@ -67,7 +67,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
             memory=move.memory,
             anchor=select(due, move.point, state.anchor),
             stuck=method._is_stuck(state.point, move),
-            count=count,
+            turns=count,
             failure=first_status((endless, Status.UNBOUNDED), (~good, Status.NONFINITE)),
         )
 
@@ -77,7 +77,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         over = state.status != RUNNING
         on_cone = (limits.tol < 0) != over
         step = unit_step(setting, state.point, on_cone)
-        now = Evidence(point, state.point, step, state.count, state.stuck, ~over)
+        now = Evidence(point, state.point, step, state.turns, state.stuck, ~over)
         verdict, record = judge(setting, method, limits.tol, limits.max_steps, now, state.record)
         verdict = jnp.where(state.failure == RUNNING, verdict, state.failure)
         state = state._replace(
@@ -90,7 +90,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
             finished=over,
         )
         if limits.bar is not None:
-            limits.bar.show(state.count, largest(step.d), jnp.bool_(False))
+            limits.bar.show(state.turns, largest(step.d), jnp.bool_(False))
         return when(state.status == RUNNING, advance, state)
 
     worst, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.zeros_like(point.x)
@@ -100,7 +100,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         anchor=point,
         record=Record.empty(point.x),
         stuck=jnp.bool_(False),
-        count=jnp.int32(0),
+        turns=jnp.int32(0),
         failure=jnp.int32(RUNNING),
         status=status,
         multipliers=(zero, jnp.zeros_like(setting.domain.lo)),
@@ -109,7 +109,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     )
     state = lax.while_loop(lambda state: ~state.finished, iterate, state)
     if limits.bar is not None:
-        limits.bar.show(state.count, state.residual, jnp.bool_(True))
+        limits.bar.show(state.turns, state.residual, jnp.bool_(True))
     bound, row = (jnp.where(status == RUNNING, v, jnp.nan) for v in state.multipliers)
     optimum = Optimum(state.point.x, state.point.value, bound, row)
-    return Outcome(optimum, state.residual, state.status, state.count)
+    return Outcome(optimum, state.residual, state.status, state.turns)

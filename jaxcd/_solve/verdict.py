@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
     start: Point
     point: Point
     step: Step
-    count: Array
+    turns: Array
     stuck: Array
     live: Array  # false once the run has its status
 
@@ -52,7 +52,7 @@ def judge(
     # The tolerance costs a gradient or two, so it is only renewed now and then, and before use.
     close = excess(domain, step, best.allowed.loose) <= 1
     close |= gradient <= eps(gradient) ** 0.6 * best.first_gradient
-    due = is_power_of_two(now.count) & (now.count % 8 == 0)
+    due = is_power_of_two(now.turns) & (now.turns % 8 == 0)
     renew = default & now.live & (due | close | now.stuck | (best.idle > 0))
     allowed = when(renew, lambda _: tolerance(setting, point), best.allowed)
     ratio = jnp.where(default, excess(domain, step, allowed.tight), jnp.inf)
@@ -66,10 +66,10 @@ def judge(
         gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
         idle=jnp.where(fell | better, 0, best.idle + 1),
-        first_gradient=jnp.where(now.count == 0, gradient, best.first_gradient),
-        first_tolerance=jnp.where(now.count == 0, largest(allowed.tight), best.first_tolerance),
+        first_gradient=jnp.where(now.turns == 0, gradient, best.first_gradient),
+        first_tolerance=jnp.where(now.turns == 0, largest(allowed.tight), best.first_tolerance),
     )
-    near, final = method._patience(setting, now.count)
+    near, final = method._patience(setting, now.turns)
     ended = renew & (now.stuck | (record.idle >= near))
     met = (renew & (ratio <= 1)) | (ended & (excess(domain, step, allowed.loose) <= 1))
     adrift = met & _is_adrift(now, record)
@@ -82,7 +82,7 @@ def judge(
         (met & domain.contains(point.x), Status.CONVERGED),
         (endless, Status.UNBOUNDED),
         (now.stuck | (record.idle >= final), Status.STALLED),
-        (now.count >= max_steps, Status.MAX_STEPS),
+        (now.turns >= max_steps, Status.MAX_STEPS),
     )
     return status, record
 

@@ -27,7 +27,7 @@ class _State(NamedTuple):
     p: Array
     norm: Array  # of the last Jacobi step, squared; 0 restarts the recurrence
     first: Array  # that norm at the start
-    count: Array
+    turns: Array
     going: Array
     finished: Array
 
@@ -48,7 +48,7 @@ def conjugate_search(
         # On this face the gradient acts as -metric z, which has no large normal part.
         downhill = metric * z
         norm = jnp.sum(downhill * z)
-        first = jnp.where(state.count == 0, norm, state.first)
+        first = jnp.where(state.turns == 0, norm, state.first)
         # The goal allows for the rounding of x, which is growing by d.
         met = jnp.all(jnp.abs(downhill) <= task.goal + 2 * unit * metric * jnp.abs(d))
         met |= norm <= task.forcing**2 * first
@@ -71,8 +71,8 @@ def conjugate_search(
             p=p,
             norm=jnp.where(flat | (descent < 0.1 * norm), 0, norm),
             first=first,
-            count=state.count + 1,
-            going=sound & ~finished & (state.count + 1 < budget),
+            turns=state.turns + 1,
+            going=sound & ~finished & (state.turns + 1 < budget),
             finished=sound & finished,
         )
 
@@ -126,7 +126,7 @@ def _advance(
         return jnp.minimum(length, useful) / 4, y, change, count + 1, again
 
     def bend(straight: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = (length, *straight, jnp.int32(0), blocked)
+        start: tuple[Array, ...] = (length, *straight, jnp.int32(0), blocked)
         return lax.while_loop(lambda state: state[-1], shorten, start)[1:3]
 
     return *when(blocked, bend, (y, length * h)), blocked

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     weight: Array  # P over the diagonal of the Hessian
     d: Array
     image: Array  # B d
-    count: Array
+    turns: Array
     finished: Array
 
 
@@ -47,7 +47,7 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
     def iterate(state: _State) -> _State:
         u, g, centre, weight, d = state[:5]
         error, pull = state.image - u, weight * task.diagonal * (d - centre)
-        near = (jnp.sum(error**2) <= jnp.sum(pull * (d - centre))) & (state.count > 0)
+        near = (jnp.sum(error**2) <= jnp.sum(pull * (d - centre))) & (state.turns > 0)
         centre = jnp.where(near, d, centre)
         weight = jnp.where(near, jnp.maximum(weight / 3, least), weight)
         proximal = weight * task.diagonal
@@ -57,7 +57,7 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
             return scaled_step(room, zero, g - proximal * centre, metric)
 
         step = respond(g)
-        error = when(near | (state.count == 0), lambda _: image(step.d), state.image) - u
+        error = when(near | (state.turns == 0), lambda _: image(step.d), state.image) - u
         matrix = _face_gram(room, columns, metric, step.d)
         jacobian = jnp.eye(len(u), dtype=u.dtype) + jnp.outer(root, root) * matrix
         move = cholesky_solve(cholesky(jacobian), error)
@@ -67,13 +67,13 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
         lack = jnp.abs(proximal * (end - centre)) + jnp.where(step.bound == 0, jnp.abs(w), 0)
         met = jnp.all(lack <= task.goal + 64 * eps(g) * metric * jnp.abs(end) / weight)
         return _State(
-            u + t * move, g + t * w, centre, weight, end, image(end), state.count + 1, met
+            u + t * move, g + t * w, centre, weight, end, image(end), state.turns + 1, met
         )
 
     none = jnp.zeros_like(root)
     weight = jnp.where(fresh, 1.0, 1e3 * least).astype(zero.dtype)
     start = _State(none, task.g, zero, weight, zero, none, jnp.int32(0), jnp.bool_(False))
-    end = lax.while_loop(lambda s: ~s.finished & (s.count < _BUDGET), iterate, start)
+    end = lax.while_loop(lambda s: ~s.finished & (s.turns < _BUDGET), iterate, start)
     return propose(task, end.d, end.finished)
 
 
@@ -126,6 +126,6 @@ def _line_search(
         return t, guess, low, high, step.d, count + 1, (jnp.abs(slope) > rise / 4) & (count < 20)
 
     one = jnp.ones_like(rise)
-    start = (one, one, 0 * one, jnp.inf * one, d, jnp.int32(0), jnp.bool_(True))
+    start: tuple[Array, ...] = (one, one, 0 * one, jnp.inf * one, d, jnp.int32(0), jnp.bool_(True))
     t, _, _, _, end, _, _ = lax.while_loop(lambda state: state[-1], attempt, start)
     return t, end

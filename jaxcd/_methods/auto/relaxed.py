@@ -33,7 +33,7 @@ class _State(NamedTuple):
     relaxation: Array
     least: Array  # movement in a round
     idle: Array  # rounds since then
-    count: Array
+    turns: Array
     met: Array
 
 
@@ -58,7 +58,7 @@ def relaxed_search(task: Task, Q: Sparse, red: Array) -> Proposal:
         movement = size * largest(move).astype(size.dtype)
         rest = jnp.where(jnp.isfinite(movement), moved, rest)
 
-        def absorb(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        def absorb(_: object) -> tuple[Array, Array, Array]:
             d = _total(room.lower, room.upper, base, rest)
             return d, jnp.zeros_like(d), task.g + Q.dot(d)
 
@@ -70,14 +70,14 @@ def relaxed_search(task: Task, Q: Sparse, red: Array) -> Proposal:
             relaxation=jnp.fmax(state.relaxation, _best_relaxation(rough, weights, red, mode)),
             least=jnp.fmin(movement, state.least),
             idle=jnp.where(movement < state.least, 0, state.idle + 1),
-            count=state.count + 1,
+            turns=state.turns + 1,
             met=met | ~jnp.isfinite(movement),
         )
 
     def going(state: _State) -> Array:
         # The movement can grow for about as long as the error takes to cross the problem.
         patience = jnp.minimum(_PATIENCE + 0.25 / (2 - state.relaxation), 50).astype(jnp.int32)
-        return ~state.met & (state.idle <= patience) & (state.count < _ROUNDS)
+        return ~state.met & (state.idle <= patience) & (state.turns < _ROUNDS)
 
     zero, none = jnp.zeros_like(metric), jnp.int32(0)
     start = _State(zero, zero, task.g, jnp.float32(1), jnp.inf * top, none, none, jnp.bool_(False))

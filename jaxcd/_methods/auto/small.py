@@ -74,6 +74,6 @@ def _search(
         better = optimal | ((y - d) @ (g + r) < 0)
         return jnp.where(better, y, d), jnp.where(better, r, g), count + 1, optimal
 
-    start = (jnp.zeros_like(g0), g0, jnp.int32(0), jnp.bool_(False))
+    start: tuple[Array, ...] = (jnp.zeros_like(g0), g0, jnp.int32(0), jnp.bool_(False))
     d, _, _, optimal = lax.while_loop(lambda s: ~s[3] & (s[2] < _ROUNDS), attempt, start)
     return d, optimal

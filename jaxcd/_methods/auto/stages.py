@@ -62,7 +62,7 @@ def choose_stages(setting: Setting) -> list[Stage]:
         return [sweep_stage, dense_stage]
     if _colours(setting) is not None:
         return [relaxed_stage, conjugate_stage]
-    first = [dual_stage] if _is_wide(setting) else [conjugate_stage]
+    first: list[Stage] = [dual_stage] if _is_wide(setting) else [conjugate_stage]
     if fits and (size <= _SPARSE_AS_DENSE or not setting.model.is_sparse):
         return [*first, dense_stage]
     return [dual_stage, conjugate_stage] if _is_wide(setting) else first
