@@ -138,8 +138,8 @@ ARMIJO = (1e-3, 0.5)
     ("name", "kind", "form", "kinds", "mode"),
     [
         ("Cyclic", "huber", "dense", ["box", "free"], "reverse"),
-        ("Jacobi", "quadratic", "dense", ["section"], "reverse"),
-        ("GradientProjection", "huber", "plain", ["box"], "reverse"),
+        ("Jacobi", "quadratic", "dense", ["box", "free"], "reverse"),
+        ("GradientProjection", "huber", "plain", ["section"], "reverse"),
         ("Greedy", "squares", "sparse", ["box", "free"], "reverse"),
         ("TaylorNewton", "quadratic", "dense", ["box"], "forward"),
     ],

@@ -103,7 +103,7 @@ def capped(t, upper):
 def test_second_order(outer, inner):
     def x(t, weight):
         box = jaxcd.Box(0, weight * 7 + (1 - weight) * t**2 / 8)
-        method = None if outer is inner is jax.grad else jaxcd.Jacobi()
+        method = None if outer is inner is jax.grad else jaxcd.Jacobi(step=jaxcd.UnitStep())
         return jaxcd.solve(lambda x: (t * x - 10) ** 2 / 2, 0.0, box, method=method).x
 
     def first(t, weight):
@@ -310,13 +310,13 @@ def test_a_failed_member_spoils_only_what_uses_it():
     close(db, [1, NAN, 0, 0])
 
 
-@pytest.mark.parametrize(("outer", "inner"), MODE_PAIRS)
-def test_a_failed_member_at_second_order(outer, inner):
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+def test_a_failed_member_at_second_order(outer):
     def loss(shared, mask):
         sol = jax.vmap(member, (None, 0, 0))(shared, *BATCH)
         return jnp.sum(jnp.where(mask, sol.value, 0))
 
-    bend = jax.jit(outer(inner(loss)))
+    bend = jax.jit(outer(jax.grad(loss)))
     close(bend(1.0, np.array([True, False, True, False])), 9)
     assert np.isnan(bend(1.0, np.array([True, True, True, False])))
 

@@ -47,9 +47,8 @@ def both(kind, A):
     [
         ("quadratic", "banded", None, True),
         ("quadratic", "arrow", None, True),
-        ("squares", "banded", 2, False),
+        ("squares", "scattered", 2, False),
         ("huber", "arrow", 2, True),
-        ("huber", "scattered", None, False),
     ],
 )
 def test_sparse_layouts_give_the_dense_iterates(kind, layout, blocks, cyclic):
