@@ -95,6 +95,7 @@ def mesh_context(tree: Any) -> AbstractContextManager[Any]:
 def _split(
     function: Callable[..., Any], batched: list[Any], args: tuple[Any, ...]
 ) -> tuple[Member, list[Any], list[Any]]:
+    tree: Any
     leaves, tree = jax.tree.flatten(args)
     flags = jax.tree.leaves(batched)
 

@@ -22,7 +22,8 @@ def pytree(cls: type[T]) -> type[T]:
     JAX rebuilds trees around tracers, axis numbers and placeholders, so rebuilding bypasses
     `__init__`. Constructors are thus free to convert and check their arguments.
     """
-    own_init = cls.__init__ is not object.__init__
+    # A constructor written by hand, here or in a base class, is kept.
+    own_init = getattr(getattr(cls.__init__, "__code__", None), "co_filename", "<")[0] != "<"
     cls = dataclasses.dataclass(frozen=True, eq=False, init=not own_init)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))

@@ -5,6 +5,7 @@ Values and gradients never use it, so it cannot affect the accuracy of an answer
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,8 +13,10 @@ from jax import Array
 from jaxcd._numerics import divide, largest, matmul
 from jaxcd._objectives.base import Model
 from jaxcd._objectives.dense import Dense
+from jaxcd._objectives.function import Function
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
+from jaxcd._objectives.rounded_function import RoundedFunction, multiplied, operands
 from jaxcd._tree import pytree, replace
 
 _LARGE = 2**19
@@ -50,17 +53,22 @@ class Rounded(Dense):
 
 
 def rounded(model: Model) -> Model | None:
-    """The model with its matrix rounded, if that is worth while."""
+    """The model with its matrices rounded, if that is worth while."""
+    if isinstance(model, Function):
+        inputs = operands(model, None)
+        places = [i for i in multiplied(model) if _is_large(inputs[i])]
+        copies = {i: inputs[i].astype(jnp.float32) for i in places}
+        return RoundedFunction(model.traced, model.args, copies) if copies else None
     name = "Q" if isinstance(model, QuadraticModel) else "A"
     matrix = getattr(model, name) if isinstance(model, RowModel | QuadraticModel) else None
-    if (
-        not isinstance(matrix, Dense)
-        or matrix.array.size < _LARGE
-        or matrix.array.dtype.itemsize < 8
-    ):
+    if not (isinstance(matrix, Dense) and _is_large(matrix.array)):
         return None
     single = matrix.array.astype(jnp.float32)
     return replace(model, **{name: Rounded(single, single.T)})
+
+
+def _is_large(matrix: Any) -> bool:
+    return isinstance(matrix, Array) and matrix.size >= _LARGE and matrix.dtype == jnp.float64
 
 
 def _through_single(product: Callable[[Array], Array], v: Array) -> Array:

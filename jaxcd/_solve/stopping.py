@@ -39,6 +39,7 @@ def tolerance(setting: Setting, point: Point) -> Tolerance:
         curvature = finite_part(spread / weights)
         hidden = jnp.sqrt(jnp.abs(point.value)) * jnp.sqrt(curvature) + spread * setting.scale
         loose += _ROUNDINGS * unit * finite_part(hidden)
+        terms = jnp.clip(finite_part(hidden), terms, terms * unit**-0.08)
     return Tolerance(_ROUNDINGS * unit * terms, loose)
 
 

@@ -127,7 +127,8 @@ def _advance(
 
     def bend(straight: tuple[Array, Array]) -> tuple[Array, Array]:
         start: tuple[Array, ...] = (length, *straight, jnp.int32(0), blocked)
-        return lax.while_loop(lambda state: state[-1], shorten, start)[1:3]
+        _, y, change, _, _ = lax.while_loop(lambda state: state[-1], shorten, start)
+        return y, change
 
     return *when(blocked, bend, (y, length * h)), blocked
 

@@ -63,7 +63,7 @@ def _search(
             new = (weights * r) @ r
             return y + length * p, r, new / norm * p - weights * r, new, turn + 1
 
-        start = (d, g, -weights * g, first, jnp.int32(0))
+        start: tuple[Array, ...] = (d, g, -weights * g, first, jnp.int32(0))
         y, r, _, norm, _ = lax.while_loop(
             lambda state: (state[3] > enough) & (state[4] < 2 * size), iterate, start
         )

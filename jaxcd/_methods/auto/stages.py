@@ -71,8 +71,15 @@ def choose_stages(setting: Setting) -> list[Stage]:
 def has_rough_version(setting: Setting) -> bool:
     """Whether the first stage starts in single precision, or without a preconditioner."""
     stages = choose_stages(setting)
-    unknown = not hasattr(setting.model, "q") and len(stages) == 1
-    return stages[0] is conjugate_stage and (setting.rough is not None or unknown)
+    return stages[0] is conjugate_stage and (setting.rough is not None or _must_estimate(setting))
+
+
+def _must_estimate(setting: Setting) -> bool:
+    """Whether bad scaling can be met neither by the Hessian's diagonal nor by a dense solve."""
+    return (
+        not isinstance(setting.model, RowModel | QuadraticModel)
+        and len(choose_stages(setting)) == 1
+    )
 
 
 def rough_gram(setting: Setting) -> Rounded | None:
@@ -88,21 +95,20 @@ def conjugate_stage(request: Request) -> Proposal:
     setting, point = request.setting, request.setting.nudged(request.point)
     model, size = setting.model, len(point.x)
     rough = request.rough if setting.rough is not None else False
-    product = exact = model.hessian(point)
     if setting.rough is None:
-        diagonal = model.diagonal(point)
+        product, diagonal = model.hessian(point), model.diagonal(point)
     else:
         cheap, diagonal = _rough_curvature(request, point)
         diagonal = lax.cond(rough, lambda: diagonal, lambda: model.diagonal(point))
 
         def product(v: Array) -> Array:
-            return lax.cond(rough, cheap, exact, v)
+            return lax.cond(rough, cheap, lambda v: model.hessian(point)(v), v)
 
     budget = jnp.int32(min(2 * size + 50, 20_000))
     if diagonal is None:
         g = divide(point.grad, largest(point.grad))
         diagonal = jnp.full_like(g, divide(largest(finite_part(product(g))), largest(g)))
-        if has_rough_version(setting):
+        if _must_estimate(setting):
             budget = jnp.where(request.rough, 200, budget)
             diagonal = lax.cond(
                 request.rough, lambda: diagonal, lambda: estimate_diagonal(product, point.x, 6)
