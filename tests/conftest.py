@@ -1,5 +1,6 @@
 """Every test runs in float64 unless it asks otherwise, under strict promotion rules."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,9 @@ QUICK = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = QUICK + " " + USER_XLA_FLAGS
+
+# Tracing makes many objects and few cycles.
+gc.set_threshold(100_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
