@@ -89,7 +89,9 @@ def _analyse(problem: Problem, setting: Setting, matrix_free: bool) -> Analysis:
     # A NaN in the data can hide the face, which must not pass for a fast rate.
     failure = jnp.where(site.sound, jnp.zeros((), mode.dtype), jnp.nan)
     rate = Rate(
-        *(figure + failure for figure in (figures.iterate, figures.objective, figures.one_step)),
+        iterate=figures.iterate + failure,
+        objective=figures.objective + failure,
+        one_step=figures.one_step + failure,
         transverse=figures.transverse + failure,
         bound=figures.bound + failure,
         optimal=verdict.optimal,

@@ -96,6 +96,7 @@ def _compiled(compute: Callable[[Arguments], Any]) -> Callable[[Arguments], Any]
         return chunked(arguments)
 
     def rule(primals: tuple[Arguments], moves: tuple[Arguments]) -> Any:
+        tree: Any
         leaves, tree = jax.tree.flatten(primals[0])
         moving = {
             i: move

@@ -3,7 +3,7 @@
 As with dense matrices, `A = F'HF` is the Hessian on the face where the scaling is the identity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,8 +41,9 @@ def analyse(setting: Setting, site: Site, scheme: Scheme) -> tuple[Figures, Curv
     rate = figures.transverse
     figures = figures._replace(iterate=jnp.where(singular, jnp.maximum(rate, 1), rate))
     names = ("iterate", "transverse", "objective", "one_step", "bound")
+    zeroed: dict[str, Any] = {name: jnp.where(empty, 0, getattr(figures, name)) for name in names}
     figures = figures._replace(
-        **{name: jnp.where(empty, 0, getattr(figures, name)) for name in names},
+        **zeroed,
         trusted=empty | (figures.trusted & low.is_clear()),
     )
     face, scale = site.face, site.scale

@@ -14,7 +14,7 @@ from jaxcd._methods.greedy import Greedy
 from jaxcd._methods.jacobi import Jacobi
 from jaxcd._methods.randomized import Randomized
 from jaxcd._methods.rules import Armijo, StepRule, scalar
-from jaxcd._methods.scalings import Metrics
+from jaxcd._methods.scalings import Metrics, Newton
 from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.base import Point
 from jaxcd._rates.site import Site
@@ -36,7 +36,7 @@ class Scheme(NamedTuple):
     def of(cls, method: Any, setting: Setting, point: Point) -> "Scheme":
         definite, turn, probabilities, kind = jnp.bool_(True), None, None, "joint"
         if isinstance(method, TaylorNewton) and method.order == 0:
-            method = Jacobi(step=method.step)
+            method = Jacobi(Newton(), method.step)
         if isinstance(method, TaylorNewton):
             blocks, metrics = one_block(setting), [method._metric(setting, point)[None]]
             T = lax.stop_gradient(method._series(setting, point)[0])
