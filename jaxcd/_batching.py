@@ -48,11 +48,19 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     arithmetic, slices, small reductions and products of a small matrix with a vector.
     """
 
+    @jax.jit
+    def with_witness(*args: Any) -> Any:
+        # XLA aborts on a kernel with an operand that it has simplified away, so each is read.
+        corners = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(args)]
+        return function(*args), sum(corners)
+
     def kernel(*args: Any) -> Any:
-        result = jax.jit(function)(*args)
-        if jax.__version_info__ >= (0, 11) or _mesh_of(jax.tree.leaves(args)) is not None:
-            return result
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        leaves = jax.tree.leaves(args)
+        plain = _mesh_of(leaves) is not None or any(leaf.size == 0 for leaf in leaves)
+        if plain or jax.__version_info__ >= (0, 11):
+            return function(*args)
+        result = with_witness(*args)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")[0]
 
     wrapped = jax.custom_batching.custom_vmap(kernel)
 

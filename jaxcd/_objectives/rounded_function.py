@@ -22,7 +22,7 @@ class RoundedFunction(Function):
         jaxpr = self.traced.program.jaxpr
         names = [*jaxpr.constvars, *jaxpr.invars]
         values = dict(zip(names, operands(self, x), strict=True))
-        single = {names[place]: matrix for place, matrix in self.single.items()}
+        single: dict[Any, Array] = {names[place]: matrix for place, matrix in self.single.items()}
 
         def read(atom: Any) -> Any:
             return atom.val if isinstance(atom, core.Literal) else values[atom]
