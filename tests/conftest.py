@@ -30,3 +30,11 @@ def reference_data():
     if not folder:
         pytest.skip("JAXCD_REFERENCE_DATA does not name a folder of published problems")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    """Each compiled kernel holds a memory mapping, and Linux allows a process about 65,000."""
+    yield
+    jax.clear_caches()
+    gc.collect()

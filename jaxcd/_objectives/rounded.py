@@ -56,7 +56,7 @@ def rounded(model: Model) -> Model | None:
     """The model with its matrices rounded, if that is worth while."""
     if isinstance(model, Function):
         inputs = operands(model, None)
-        places = [i for i in multiplied(model) if _is_large(inputs[i])]
+        places = [i for i in multiplied(model) if i < len(inputs) and _is_large(inputs[i])]
         copies = {i: inputs[i].astype(jnp.float32) for i in places}
         return RoundedFunction(model.traced, model.args, copies) if copies else None
     name = "Q" if isinstance(model, QuadraticModel) else "A"

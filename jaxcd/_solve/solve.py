@@ -60,8 +60,9 @@ def solve(
 
     >>> import jaxcd
     >>> fun = jaxcd.LeastSquares([[2, 1], [1, 3]], [4, -1])
-    >>> print(jaxcd.solve(fun, [0, 0], jaxcd.NonNegative()).x.round(3))
-    [1.4 0. ]
+    >>> sol = jaxcd.solve(fun, [0, 0], jaxcd.NonNegative())
+    >>> print(sol.success, f"{sol.x[0]:.4f}", sol.x[1])
+    True 1.4000 0.0
     """
     method = Auto() if method is None else method
     arguments = read_arguments(fun, x0, constraint, args, method, blocks)

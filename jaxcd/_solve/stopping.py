@@ -39,7 +39,8 @@ def tolerance(setting: Setting, point: Point) -> Tolerance:
         curvature = finite_part(spread / weights)
         hidden = jnp.sqrt(jnp.abs(point.value)) * jnp.sqrt(curvature) + spread * setting.scale
         loose += _ROUNDINGS * unit * finite_part(hidden)
-        terms = jnp.clip(finite_part(hidden), terms, terms * unit**-0.08)
+        if unit < 1e-10:  # single precision has no digit to spare
+            terms = jnp.clip(finite_part(hidden), terms, 16 * terms)
     return Tolerance(_ROUNDINGS * unit * terms, loose)
 
 

@@ -45,6 +45,9 @@ class Auto(Method):
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: _Memory, goal: Array
     ) -> Move:
+        if setting.differentiable:
+            point, domain = _without_derivative((point, setting.domain))
+            setting = setting._replace(domain=domain)
         stages = choose_stages(setting)
         # The rough version of the first stage counts as a stage of its own.
         extra = int(has_rough_version(setting))
@@ -79,8 +82,7 @@ class Auto(Method):
             damping=jnp.zeros_like(damping) if setting.model.is_quadratic else damping,
             forcing=jnp.clip(jnp.nan_to_num(error, nan=1.0), memory.forcing**2, 0.3),
         )
-        move = Move(new, size, memory)
-        return _without_derivative(move) if setting.differentiable else move
+        return Move(new, size, memory)
 
     def _patience(self, setting: Setting, count: Array) -> tuple[Array, Array]:
         return jnp.int32(2), jnp.int32(12)
@@ -115,8 +117,8 @@ def _line_search(setting: Setting, point: Point, proposal: Proposal) -> tuple[Po
 
 
 @jax.custom_jvp
-def _without_derivative(move: Move) -> Move:
-    return move
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
 
 
 @_without_derivative.defjvp
