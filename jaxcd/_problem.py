@@ -53,7 +53,9 @@ class Arguments:
         check_merging(domain.groups, self.merging)
         objective = self.objective._fitted(variables.size, variables.dtype)
         x = variables.join(self.leaves)
-        return Problem(objective, domain, self.method, x, variables, self.merging, self.product.bounded)
+        return Problem(
+            objective, domain, self.method, x, variables, self.merging, self.product.bounded
+        )
 
 
 def read_arguments(

@@ -92,6 +92,9 @@ def test_young_on_a_300_by_300_grid():
     line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(300, 300))
     Q, x = scipy.sparse.kronsum(line, line), np.ones(300**2)
     fun, jacobi = jaxcd.Quadratic(Q, -Q @ x), np.cos(np.pi / 301)
-    for method, young in [(jaxcd.Cyclic(), jacobi**2), (jaxcd.Jacobi(step=jaxcd.UnitStep()), jacobi)]:
+    for method, young in [
+        (jaxcd.Cyclic(), jacobi**2),
+        (jaxcd.Jacobi(step=jaxcd.UnitStep()), jacobi),
+    ]:
         rate = jaxcd.rate(fun, x, method=method)
         assert rate.valid and 1 - float(rate.iterate) == pytest.approx(1 - young, rel=0.01)

@@ -50,19 +50,30 @@ class Dense:
     def shape(self) -> tuple[int, ...]:
         return self.array.shape
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has so many columns that only `by_column` is worth keeping."""
+        rows, columns = self.shape
+        return rows <= 512 and columns >= max(8 * rows, 256)
+
     def dot(self, x: Array) -> Array:
-        return matmul(self.array, x)
+        return matmul(x, self.by_column) if self.is_wide else matmul(self.array, x)
 
     def tdot(self, y: Array) -> Array:
-        return matmul(y, self.array)
+        return matmul(self.by_column, y) if self.is_wide else matmul(y, self.array)
 
     def abs_dot(self, x: Array, power: int = 1) -> Array:
-        if self.array.size <= _IN_CACHE:
-            return matmul(jnp.abs(self.array) ** power, x)
+        if self.is_wide or self.array.size <= _IN_CACHE:
+            return Dense.dot(self._absolute(power), x)
         return jnp.sum(jnp.abs(self.array) ** power * x[None, :], axis=1)
 
     def abs_tdot(self, y: Array, power: int = 1) -> Array:
+        if self.is_wide:
+            return Dense.tdot(self._absolute(power), y)
         return jnp.sum(jnp.abs(self.array) ** power * y[:, None], axis=0)
+
+    def _absolute(self, power: int) -> "Dense":
+        return Dense(jnp.abs(self.array) ** power, jnp.abs(self.by_column) ** power)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)

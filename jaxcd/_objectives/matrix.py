@@ -64,4 +64,4 @@ def apply(matrix: Any, x: Array) -> Array:
     """One product with a stored matrix, without laying it out."""
     if isinstance(matrix, Compressed):
         return Sparse(matrix, None, None, False, 0).dot(x)
-    return Dense(matrix, matrix).dot(x)
+    return Dense(matrix, matrix.T).dot(x)

@@ -20,7 +20,6 @@ from jaxcd._objectives.rounded_function import RoundedFunction, multiplied, oper
 from jaxcd._tree import pytree, replace
 
 _LARGE = 2**19
-_PANEL = 384
 
 
 @pytree
@@ -39,17 +38,12 @@ class Rounded(Dense):
     def abs_tdot(self, y: Array, power: int = 1) -> Array:
         return _through_single(lambda v: Dense.abs_tdot(self, v, power), y)
 
-    def gram(self) -> "Rounded":
-        """`A'A`, from the panels on and below its diagonal."""
-        columns = self.by_column
-        size = len(columns)
-        width = -(-size // max(1, size // _PANEL))
-        cuts = [(start, min(start + width, size)) for start in range(0, size, width)]
-        panels = [columns[start:stop] for start, stop in cuts]
-        lower = [[matmul(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
-        count = range(len(panels))
-        gram = jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in count] for i in count])
-        return Rounded(gram, gram)
+    def gram(self) -> Array:
+        """`A'A`, without computing its upper right quarter."""
+        cut = self.shape[1] // 2
+        left, right = self.array[:, :cut], self.array[:, cut:]
+        corner = matmul(right.T, left)
+        return jnp.block([[matmul(left.T, left), corner.T], [corner, matmul(right.T, right)]])
 
 
 def rounded(model: Model) -> Model | None:
@@ -63,7 +57,7 @@ def rounded(model: Model) -> Model | None:
     matrix = getattr(model, name) if isinstance(model, RowModel | QuadraticModel) else None
     if not (isinstance(matrix, Dense) and _is_large(matrix.array)):
         return None
-    single = matrix.array.astype(jnp.float32)
+    single = (matrix.by_column.T if matrix.is_wide else matrix.array).astype(jnp.float32)
     return replace(model, **{name: Rounded(single, single.T)})
 
 

@@ -119,7 +119,7 @@ class Domain:
 
     def normals(self, weights: Array) -> Array:
         """`C' weights`."""
-        return self.each(lambda span: jnp.sum(span.matrix * span.rows(weights)[:, :, None], axis=1))
+        return self.each(lambda span: combine(span.matrix, span.rows(weights)))
 
     def absolute(self) -> "Domain":
         """The domain with `|C|` for `C`, to measure rounding."""
@@ -224,6 +224,12 @@ class Domain:
         inside = jnp.minimum(step, (self.upper - self.lower) / 2)
         step = jnp.where((self.lower == 0) & (self.upper == 0), step, inside) if masked else inside
         return jnp.where(x <= self.lower, step, jnp.where(x >= self.upper, -step, 0))
+
+
+def combine(matrices: Array, weights: Array) -> Array:
+    """The weighted sum of each block's rows. XLA would treat even a single row as a reduction."""
+    terms = matrices * weights[:, :, None]
+    return terms[:, 0] if terms.shape[1] == 1 else jnp.sum(terms, axis=1)
 
 
 def join(parts: Sequence[Array]) -> Array:

@@ -4,13 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcd._batching import as_cpu_kernel
 from jaxcd._numerics import finite_part, times
 from jaxcd._qp import QPResult, solve_qp, solve_sections
 from jaxcd._sets.box import box_step
 from jaxcd._sets.domain import Domain, Span, join
 from jaxcd._sets.section_step import section_step
+
+_SMALL_SECTION = 64
+"""On a CPU, blocks up to this size are fastest one after another, each stopping on its own."""
+
+_small_section_step, _section_step = as_cpu_kernel(section_step), jax.jit(section_step)
 
 
 class Step(NamedTuple):
@@ -68,7 +74,10 @@ def _group_step(span: Span, domain: Domain, x: Array, g: Array, metric: Array) -
         metric, g, x, lower, upper = entries
         if span.group.is_polyhedral:
             return solve_qp(metric, g, x, lower, upper, rows, lo, hi)
-        return section_step(metric, g, x, lower, upper, rows[0], hi[0])
+        data = metric, g, x, lower, upper, rows[0], hi[0]
+        if span.group.m > _SMALL_SECTION:
+            return section_step(*data)
+        return lax.platform_dependent(*data, cpu=_small_section_step, default=_section_step)
 
     if span.group.n == 1:
         return one([v[0] for v in entries], span.matrix[0], lo[0], hi[0])

@@ -42,7 +42,9 @@ def conjugate_search(
 
     def iterate(state: _State) -> _State:
         d, g = state.d, state.g
-        active = room.active(d)._replace(lower=d <= room.lower, upper=d >= room.upper)
+        equations = room.lo == room.hi
+        on_rows = room.active(d)[2:] if room.is_polyhedral else (equations, equations)
+        active = Active(d <= room.lower, d >= room.upper, *on_rows)
         jacobi = scaled_step(room.cone(active), zero, g, metric)
         z = jacobi.d
         # On this face the gradient acts as -metric z, which has no large normal part.
@@ -63,7 +65,7 @@ def conjugate_search(
         face = room.pinned(d, jacobi.bound != 0, jacobi.row != 0) if room.has_rows else room
         y, change, blocked = _advance(face, product, metric, d, downhill, p, h, length)
         if room.has_rows:
-            g = g + room.normals(jnp.where(room.lo == room.hi, jacobi.row, 0))
+            g = g + room.normals(jnp.where(equations, jacobi.row, 0))
         finished = met | (flat & ~blocked & (length > 0))
         return _State(
             d=jnp.where(sound, y, d),

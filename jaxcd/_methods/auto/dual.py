@@ -41,8 +41,13 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
     room, zero = task.domain.around(task.x), jnp.zeros_like(task.x)
     least = eps(zero) ** 0.4
 
-    def image(d: Array) -> Array:
-        return root * matmul(d, columns)
+    def image(change: Array) -> Array:
+        def add(index: Array, real: Array) -> Array:
+            return matmul(jnp.where(real, take(change, index), 0), take(columns, index))
+
+        few = 8 * jnp.sum(change != 0) < len(change)
+        sparse = _sum_over(few & (change != 0), add, jnp.zeros_like(root))
+        return root * when(~few, lambda _: matmul(change, columns), sparse)
 
     def iterate(state: _State) -> _State:
         u, g, centre, weight, d = state[:5]
@@ -57,7 +62,8 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
             return scaled_step(room, zero, g - proximal * centre, metric)
 
         step = respond(g)
-        error = when(near | (state.turns == 0), lambda _: image(step.d), state.image) - u
+        current = state.image + image(step.d - d)
+        error = current - u
         matrix = _face_gram(room, columns, metric, step.d)
         jacobian = jnp.eye(len(u), dtype=u.dtype) + jnp.outer(root, root) * matrix
         move = cholesky_solve(cholesky(jacobian), error)
@@ -67,7 +73,14 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
         lack = jnp.abs(proximal * (end - centre)) + jnp.where(step.bound == 0, jnp.abs(w), 0)
         met = jnp.all(lack <= task.goal + 64 * eps(g) * metric * jnp.abs(end) / weight)
         return _State(
-            u + t * move, g + t * w, centre, weight, end, image(end), state.turns + 1, met
+            u + t * move,
+            g + t * w,
+            centre,
+            weight,
+            end,
+            current + image(end - step.d),
+            state.turns + 1,
+            met,
         )
 
     none = jnp.zeros_like(root)
@@ -77,11 +90,10 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
     return propose(task, end.d, end.finished)
 
 
-def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
-    """`columns' J columns`, in chunks of the free entries and so at the cost of their number."""
-    free, width = (d > room.lower) & (d < room.upper), columns.shape[1]
-    # The free entries of each strip are counted, and found by search where they are needed.
-    strips = jnp.pad(free, (0, -len(d) % _STRIP)).reshape(-1, _STRIP).astype(jnp.int32)
+def _sum_over(mask: Array, term: Callable[[Array, Array], Array], zero: Array) -> Array:
+    """Sum `term(index, real)` over chunks of the true entries, at the cost of their number."""
+    # The true entries of each strip are counted, and found by search where they are needed.
+    strips = jnp.pad(mask, (0, -len(mask) % _STRIP)).reshape(-1, _STRIP).astype(jnp.int32)
     ends = jnp.cumsum(jnp.sum(strips, axis=1, dtype=jnp.int32))
 
     def add(turn: Array, total: Array) -> Array:
@@ -89,12 +101,20 @@ def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
         strip = jnp.minimum(jnp.searchsorted(ends, rank, "right"), len(ends) - 1)
         after = lax.cumsum(take(strips, strip), axis=1, reverse=True)
         place = jnp.sum(after >= (take(ends, strip) - rank)[:, None], axis=1, dtype=jnp.int32) - 1
-        index = jnp.clip(strip * _STRIP + place, 0, len(d) - 1)
-        part, weights = take(columns, index), jnp.where(rank < ends[-1], 1 / take(metric, index), 0)
-        return total + matmul(part.T, weights[:, None] * part)
+        return total + term(jnp.clip(strip * _STRIP + place, 0, len(mask) - 1), rank < ends[-1])
 
-    turns = -(-ends[-1] // _CHUNK)
-    matrix = lax.fori_loop(jnp.int32(0), turns, add, jnp.zeros((width, width), d.dtype))
+    return lax.fori_loop(jnp.int32(0), -(-ends[-1] // _CHUNK), add, zero)
+
+
+def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
+    """`columns' J columns`."""
+    free, width = (d > room.lower) & (d < room.upper), columns.shape[1]
+
+    def gram(index: Array, real: Array) -> Array:
+        part, weights = take(columns, index), jnp.where(real, 1 / take(metric, index), 0)
+        return matmul(part.T, weights[:, None] * part)
+
+    matrix = _sum_over(free, gram, jnp.zeros((width, width), d.dtype))
     if room.has_rows:
         rows = jnp.where(free[None], room.dense_rows(), 0)
         images = matmul(rows / metric[None], columns)

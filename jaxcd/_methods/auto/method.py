@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._methods.auto.stages import Request, choose_stages, has_rough_version, rough_gram
+from jaxcd._methods.auto.gram import rough_gram
+from jaxcd._methods.auto.plan import choose_stages, has_rough_version
+from jaxcd._methods.auto.stages import Request
 from jaxcd._methods.auto.task import Proposal
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._numerics import divide, eps, huge, largest, select, when
@@ -40,7 +42,7 @@ class Auto(Method):
         return _Memory(jnp.int32(0), jnp.int32(0), zero, zero + 0.3)
 
     def _constants(self, setting: Setting, point: Point) -> Any:
-        return rough_gram(setting)
+        return rough_gram(setting, point)
 
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: _Memory, goal: Array

@@ -1,4 +1,4 @@
-"""The ways in which Auto minimises a quadratic model, and which suit which problem."""
+"""The ways in which Auto minimises a quadratic model."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,35 +10,34 @@ from jax import Array, lax
 from jaxcd._factors import cholesky
 from jaxcd._methods.auto.conjugate import conjugate_search
 from jaxcd._methods.auto.dual import dual_search
+from jaxcd._methods.auto.gram import Gram
 from jaxcd._methods.auto.relaxed import relaxed_search
 from jaxcd._methods.auto.small import sweep_search
 from jaxcd._methods.auto.task import Proposal, Task
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
-from jaxcd._numerics import DENSE_LIMIT, divide, eps, finite_part, largest, matmul, probes, when
+from jaxcd._numerics import (
+    divide,
+    eps,
+    finite_part,
+    largest,
+    matmul,
+    probes,
+    when,
+)
 from jaxcd._objectives.base import Operator, Point
 from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
-from jaxcd._objectives.rounded import Rounded
 from jaxcd._objectives.sparse import Sparse
 from jaxcd._sets.step import model_terms, scaled_step
-
-_TINY = 12
-"""With this few variables, a dense solve is the fastest."""
-
-_SMALL = 64
-"""With this few, the dense Hessian fits in the fastest cache."""
-
-_SPARSE_AS_DENSE = 256
-"""A sparse objective's Hessian is only ever formed up to this size, or beside dense rows."""
 
 
 class Request(NamedTuple):
     """What a stage is told."""
 
     setting: Setting
-    gram: Rounded | None  # the rough Hessian of a least-squares problem, without its ridge
+    gram: Gram | None
     point: Point
     goal: Array
     damping: Array
@@ -50,47 +49,7 @@ class Request(NamedTuple):
 Stage = Callable[[Request], Proposal]
 
 
-def choose_stages(setting: Setting) -> list[Stage]:
-    """The stages to try in turn, from the cheapest to the most robust."""
-    domain, size = setting.domain, setting.variables.size
-    fits = size <= DENSE_LIMIT and (len(domain.lo) <= DENSE_LIMIT or len(domain.groups) == 1)
-    widest = max((group.m for group in domain.groups if group.is_polyhedral), default=0)
-    small = size <= _TINY or (domain.has_rows and size <= 64) or (widest and size <= 256)
-    if fits and (small or 4 * widest >= size):
-        return [dense_stage]
-    if size <= _SMALL and not domain.has_rows:
-        return [sweep_stage, dense_stage]
-    if _colours(setting) is not None:
-        return [relaxed_stage, conjugate_stage]
-    first: list[Stage] = [dual_stage] if _is_wide(setting) else [conjugate_stage]
-    if fits and (size <= _SPARSE_AS_DENSE or not setting.model.is_sparse):
-        return [*first, dense_stage]
-    return [dual_stage, conjugate_stage] if _is_wide(setting) else first
-
-
-def has_rough_version(setting: Setting) -> bool:
-    """Whether the first stage starts in single precision, or without a preconditioner."""
-    stages = choose_stages(setting)
-    return stages[0] is conjugate_stage and (setting.rough is not None or _must_estimate(setting))
-
-
-def _must_estimate(setting: Setting) -> bool:
-    """Whether bad scaling can be met neither by the Hessian's diagonal nor by a dense solve."""
-    return (
-        not isinstance(setting.model, RowModel | QuadraticModel)
-        and len(choose_stages(setting)) == 1
-    )
-
-
-def rough_gram(setting: Setting) -> Rounded | None:
-    """For a tall least-squares problem, one product with this replaces two with its matrix."""
-    model = setting.rough
-    if not (isinstance(model, RowModel) and model.is_quadratic and isinstance(model.A, Rounded)):
-        return None
-    return model.A.gram() if model.A.shape[1] <= min(model.A.shape[0], DENSE_LIMIT) else None
-
-
-def conjugate_stage(request: Request) -> Proposal:
+def conjugate_stage(request: Request, estimate: bool = False) -> Proposal:
     """Projected conjugate gradients, which need only products with the Hessian."""
     setting, point = request.setting, request.setting.nudged(request.point)
     model, size = setting.model, len(point.x)
@@ -108,7 +67,7 @@ def conjugate_stage(request: Request) -> Proposal:
     if diagonal is None:
         g = divide(point.grad, largest(point.grad))
         diagonal = jnp.full_like(g, divide(largest(finite_part(product(g))), largest(g)))
-        if _must_estimate(setting):
+        if estimate:
             budget = jnp.where(request.rough, 200, budget)
             diagonal = lax.cond(
                 request.rough, lambda: diagonal, lambda: estimate_diagonal(product, point.x, 6)
@@ -119,6 +78,11 @@ def conjugate_stage(request: Request) -> Proposal:
         return conjugate_search(task, product, budget, rough)
     damping = request.damping
     return conjugate_search(task, lambda v: finite_part(product(v)) + damping * v, budget, rough)
+
+
+def blind_stage(request: Request) -> Proposal:
+    """For a plain function too large for a dense solve: if need be, estimate its diagonal."""
+    return conjugate_stage(request, estimate=True)
 
 
 def sweep_stage(request: Request) -> Proposal:
@@ -136,7 +100,7 @@ def sweep_stage(request: Request) -> Proposal:
 
 def relaxed_stage(request: Request) -> Proposal:
     """Over-relaxed sweeps on a large sparse quadratic, one colour at a time."""
-    model, red = request.setting.model, _colours(request.setting)
+    model, red = request.setting.model, colours(request.setting)
     assert isinstance(model, QuadraticModel)
     assert isinstance(model.Q, Sparse)
     assert red is not None
@@ -149,7 +113,7 @@ def dual_stage(request: Request) -> Proposal:
     assert isinstance(model, RowModel)
     assert isinstance(model.A, Dense)
     root = jnp.sqrt(jnp.abs(model.curvatures(point.cache, model.data)))
-    task = make_task(request, model.diagonal(point))
+    task = make_task(request, (request.setting.rough or model).diagonal(point))
     fresh = (request.age == 0) | (not model.is_quadratic)
     return dual_search(task, model.A.by_column, root, model.ridge + request.damping, fresh)
 
@@ -206,8 +170,8 @@ def _rough_curvature(request: Request, point: Point) -> tuple[Operator, Array | 
     assert model is not None
     if gram is None or not isinstance(model, RowModel):
         return model.hessian(point), model.diagonal(point)
-    ridge = model.ridge
-    return lambda v: gram.dot(v) + ridge * v, gram.diagonal().astype(ridge.dtype) + ridge
+    branches = (lambda v: gram.matrix.dot(v) + model.ridge * v), model.hessian(point)
+    return lambda v: lax.cond(gram.formed, *branches, v), gram.diagonal
 
 
 def _dense_hessian(request: Request) -> Array:
@@ -227,16 +191,9 @@ def _across_face(request: Request, hessian: Array) -> Array:
     return jnp.diag(jnp.where(binding, weight, 0)) + weight * matmul(rows.T, rows)
 
 
-def _colours(setting: Setting) -> Array | None:
+def colours(setting: Setting) -> Array | None:
+    """Which entries are red, for a sparse quadratic in a box that has two colours."""
     model = setting.model
     if not isinstance(model, QuadraticModel) or setting.domain.has_rows:
         return None
     return model.Q.data.red if isinstance(model.Q, Sparse) else None
-
-
-def _is_wide(setting: Setting) -> bool:
-    model, domain = setting.model, setting.domain
-    if not isinstance(model, RowModel) or model.is_sparse or domain.is_polyhedral:
-        return False
-    rows, columns = model.A.shape
-    return rows <= 512 and columns >= max(8 * rows, 256) and len(domain.lo) <= 32
