@@ -21,9 +21,8 @@ def main(C=0.1):
 
     accuracy = np.mean(np.sign(X_test @ weights + bias) == y_test)
     peer = SVC(C=C, kernel="linear", tol=1e-6).fit(X, y)
-    print(
-        f"{np.count_nonzero(sol.x)} support vectors, bias {bias:.5f} (SVC: {peer.intercept_[0]:.5f})"
-    )
+    print(f"{np.count_nonzero(sol.x)} support vectors")
+    print(f"Bias {bias:.5f} (SVC: {peer.intercept_[0]:.5f})")
     print(f"Held-out accuracy {accuracy:.3f} (SVC: {peer.score(X_test, y_test):.3f})")
     return {"accuracy": accuracy, "bias": bias, "peer_bias": peer.intercept_[0]}
 
