@@ -23,6 +23,11 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def optimised(function):
+    """`jax.jit` with XLA's optimisation back on, for tests that run longer than they compile."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of published problems, which is not part of the project."""

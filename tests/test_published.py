@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from conftest import optimised
 from scipy.optimize import Bounds, LinearConstraint
 
 import jaxcd
@@ -47,7 +48,7 @@ def test_efficient_frontier_in_one_vmap(reference_data, number):
         rows, totals = np.stack([np.ones(n), mean]), jnp.stack([1.0, target])
         return jaxcd.solve(fun, np.ones(n) / n, jaxcd.Polyhedron(A_eq=rows, b_eq=totals, lower=0))
 
-    sol = jax.vmap(least_variance)(returns)
+    sol = optimised(jax.vmap(least_variance))(returns)
     assert np.all(sol.success)
     np.testing.assert_allclose(sol.value, variances, rtol=0, atol=2e-9)
 

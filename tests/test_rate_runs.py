@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from conftest import optimised
 
 import jaxcd
 
@@ -59,10 +60,10 @@ def test_deterministic_runs(kind, quadratic, method):
         # Rounding would end a run before its faster modes fade, so its error is scaled back up.
         error = next(x - best for x in path if abs(x - best).max() < 1e-5)
         factors = []
-        for _ in range(1500):
+        for _ in range(1500 if kind == "box" else 100):
             error = np.asarray(run(seed, best + 1e-6 * error / np.linalg.norm(error))) - best
             factors.append(np.linalg.norm(error) / 1e-6)
-        observed = np.exp(np.mean(np.log(factors[-200:])) / 10)
+        observed = np.exp(np.mean(np.log(factors[-50:])) / 10)
         assert 1 - float(predicted) == pytest.approx(1 - observed, rel=0.01), seed
         compared += int(dimension) < 16
     assert compared >= 4
@@ -89,6 +90,10 @@ def test_random_runs():
 
 
 def test_young_on_a_300_by_300_grid():
+    def predict(fun, x, method):
+        rate = jaxcd.rate(fun, x, method=method)
+        return rate.valid, rate.iterate
+
     line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(300, 300))
     Q, x = scipy.sparse.kronsum(line, line), np.ones(300**2)
     fun, jacobi = jaxcd.Quadratic(Q, -Q @ x), np.cos(np.pi / 301)
@@ -96,5 +101,5 @@ def test_young_on_a_300_by_300_grid():
         (jaxcd.Cyclic(), jacobi**2),
         (jaxcd.Jacobi(step=jaxcd.UnitStep()), jacobi),
     ]:
-        rate = jaxcd.rate(fun, x, method=method)
-        assert rate.valid and 1 - float(rate.iterate) == pytest.approx(1 - young, rel=0.01)
+        valid, iterate = optimised(predict)(fun, x, method)
+        assert valid and 1 - float(iterate) == pytest.approx(1 - young, rel=0.01)

@@ -21,7 +21,7 @@ from jaxcd._sets.partition import take
 from jaxcd._sets.step import Step, scaled_step
 
 _CHUNK = 128
-_STRIP = 16
+_STRIP = 64
 _BUDGET = 300
 
 
@@ -93,13 +93,14 @@ def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Ar
 def _sum_over(mask: Array, term: Callable[[Array, Array], Array], zero: Array) -> Array:
     """Sum `term(index, real)` over chunks of the true entries, at the cost of their number."""
     # The true entries of each strip are counted, and found by search where they are needed.
-    strips = jnp.pad(mask, (0, -len(mask) % _STRIP)).reshape(-1, _STRIP).astype(jnp.int32)
-    ends = jnp.cumsum(jnp.sum(strips, axis=1, dtype=jnp.int32))
+    strips = jnp.pad(mask, (0, -len(mask) % _STRIP)).reshape(-1, _STRIP).astype(jnp.float32)
+    later = jnp.tri(_STRIP, dtype=jnp.float32)
+    ends = jnp.cumsum(matmul(strips, later[:, 0]).astype(jnp.int32))
 
     def add(turn: Array, total: Array) -> Array:
         rank = turn * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        strip = jnp.minimum(jnp.searchsorted(ends, rank, "right"), len(ends) - 1)
-        after = lax.cumsum(take(strips, strip), axis=1, reverse=True)
+        strip = jnp.minimum(jnp.sum(ends[None] <= rank[:, None], 1, jnp.int32), len(ends) - 1)
+        after = matmul(take(strips, strip), later).astype(jnp.int32)
         place = jnp.sum(after >= (take(ends, strip) - rank)[:, None], axis=1, dtype=jnp.int32) - 1
         return total + term(jnp.clip(strip * _STRIP + place, 0, len(mask) - 1), rank < ends[-1])
 
