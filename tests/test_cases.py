@@ -199,6 +199,7 @@ def test_functions_that_flatten_or_fall(method):
             lambda x: jnp.log(jnp.cosh(x - 20)),
             lambda x: (x - 2) ** 4,
             lambda x: (x - 1) ** 1.5 - 3 * x,
+            lambda x: (x**2 - 9) ** 2,  # concave at the start
         ]
         return solve(
             lambda x, k: jax.lax.switch(k, branches, x), 1.0, jaxcd.Box(1), method, args=(kind,)
@@ -206,7 +207,7 @@ def test_functions_that_flatten_or_fall(method):
 
     assert run(0).status == Status.UNBOUNDED
     assert run(1).status == Status.UNBOUNDED
-    for kind, x in [(2, 1e3), (3, 20), (4, 2), (5, 5)]:
+    for kind, x in [(2, 1e3), (3, 20), (4, 2), (5, 5), (6, 3)]:
         sol = run(kind)
         assert sol.success, sol
         assert_allclose(sol.x, x, rtol=1e-13)

@@ -137,8 +137,9 @@ def dense_stage(request: Request) -> Proposal:
         g = jnp.where(definite, point.grad, jnp.nan)
         step = scaled_step(setting.domain, point.x, g, metric)
         norm, gap = model_terms(setting.domain, point.x, metric, step)
-        y = jnp.where(step.solved, step.y, jnp.nan)
-        proposal = Proposal(y, step.d, -norm - gap, step.solved | (shift > 1e20))
+        solved = step.solved & definite
+        y = jnp.where(solved, step.y, jnp.nan)
+        proposal = Proposal(y, step.d, -norm - gap, solved | (shift > 1e20))
         return jnp.where(definite, 1000 * shift, 4 * shift), proposal
 
     shift = jnp.asarray(least, scale.dtype)
