@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._batching import in_chunks
+from jaxcd._batching import in_chunks, mesh_context
 from jaxcd._methods.base import Method
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.scaled import ScaledMethod
@@ -93,7 +93,8 @@ def _compiled(compute: Callable[[Arguments], Any]) -> Callable[[Arguments], Any]
 
     @jax.custom_jvp
     def run(arguments: Arguments) -> Any:
-        return chunked(arguments)
+        with mesh_context(arguments):
+            return chunked(arguments)
 
     def rule(primals: tuple[Arguments], moves: tuple[Arguments]) -> Any:
         tree: Any
