@@ -14,7 +14,6 @@ from jax.sharding import AxisType, PartitionSpec
 
 _CACHE_BYTES = 2**19
 _MOST_MEMBERS = 64
-_TWO_CORES = 32
 
 Member = Callable[[list[Any], list[Any]], Any]
 """One member of a batch, as a function of its own leaves and of those that all share."""
@@ -69,15 +68,7 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         member, own, shared = _split(function, batched, args)
         each = as_cpu_kernel(lambda own, shared: lax.map(lambda one: member(one, shared), own))
-        if size < _TWO_CORES:
-            result = each(own, shared)
-        else:
-            # XLA runs independent kernels side by side. An odd batch overlaps by one member.
-            half = -(-size // 2)
-            first, last = (
-                each([v[start:][:half] for v in own], shared) for start in (0, size - half)
-            )
-            result = jax.tree.map(lambda a, b: jnp.concatenate([a[: size - half], b]), first, last)
+        result = each(own, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -1,6 +1,7 @@
 """Linear solves on a face, each with its residual checked."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,14 @@ from jax import Array, lax
 
 from jaxcd._factors import cholesky, cholesky_solve
 from jaxcd._numerics import divide, eps, largest, matmul
+from jaxcd._pivoting import free_inverse
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
 
 Operator = Callable[[Array], Array]
+
+_SMALL = 48
+"""Up to this size, pivots on the free entries alone are faster than a whole factorisation."""
 
 
 def conjugate_gradient(
@@ -80,8 +85,7 @@ def solve_on_face(
     if callable(hessian):
         u = conjugate_gradient(reduced, b, passes * (len(b) + 50))
     else:
-        factor = _factorise(face, scale[:, None] * hessian * scale[None, :])
-        u = conjugate_gradient(reduced, b, 50, lambda r: cholesky_solve(factor, r))
+        u = conjugate_gradient(reduced, b, 50, _preconditioner(face, hessian, scale))
     u = face.tangent(u)
     bend = scaled(u)
     solved = largest(face.tangent(bend) - b) <= eps(b) ** 0.4 * largest(b) + 16 * eps(b)
@@ -102,11 +106,18 @@ def _column_scale(domain: Domain, diagonal: Array, free: Array) -> Array:
     return jnp.where(several, jnp.maximum(scale, floor), scale)
 
 
-def _factorise(face: Face, hessian: Array) -> Array:
-    """Cholesky's factor of the Hessian on the face and the identity across it.
+def _preconditioner(face: Face, hessian: Array, scale: Array) -> Operator:
+    """The inverse of the scaled Hessian on the face.
 
     A singular matrix is shifted. That only makes a preconditioner: the system is not changed.
     """
+    if len(hessian) <= _SMALL and not face.domain.has_rows:
+        return partial(matmul, free_inverse(hessian, scale, face.free))
+    return partial(cholesky_solve, _factorise(face, scale[:, None] * hessian * scale[None, :]))
+
+
+def _factorise(face: Face, hessian: Array) -> Array:
+    """Cholesky's factor of the Hessian on the face and the identity across it."""
     eye = jnp.eye(len(hessian), dtype=hessian.dtype)
     matrix = jnp.where(face.free[:, None] & face.free[None, :], hessian, eye)
     if face.domain.has_rows:

@@ -53,6 +53,11 @@ def entry(array: Array, i: Array) -> Array:
     return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
+def put(array: Array, i: Array, value: Array) -> Array:
+    """`array.at[i].set(value)` for one index that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
+
+
 def select(condition: Array, a: T, b: T) -> T:
     """`a if condition else b`, leaf by leaf."""
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)

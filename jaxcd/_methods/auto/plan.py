@@ -7,8 +7,8 @@ from jaxcd._methods.auto.stages import (
     conjugate_stage,
     dense_stage,
     dual_stage,
+    pivot_stage,
     relaxed_stage,
-    sweep_stage,
 )
 from jaxcd._methods.base import Setting
 from jaxcd._numerics import DENSE_LIMIT
@@ -35,7 +35,7 @@ def choose_stages(setting: Setting) -> list[Stage]:
     if fits and (small or 4 * widest >= size):
         return [dense_stage]
     if size <= _SMALL and not domain.has_rows:
-        return [sweep_stage, dense_stage]
+        return [pivot_stage, dense_stage]
     if colours(setting) is not None:
         return [relaxed_stage, conjugate_stage]
     first: list[Stage] = [dual_stage] if _is_wide(setting) else [conjugate_stage]

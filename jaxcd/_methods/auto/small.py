@@ -1,22 +1,40 @@
-"""Coordinate sweeps to find the face of a small box, then conjugate gradients on it.
+"""Coordinate sweeps to guess the face of a small box, then principal pivots to settle it.
+
+Each pivot frees an entry whose gradient points into the box, or holds a free one that has left it.
+Taking the first such entry is Murty's rule, which ends on any positive definite matrix, and after
+a good guess needs little more than one pivot for each free entry, whatever the condition number.
 
 This is a scalar loop over a matrix that fits in cache: the fastest way on a CPU, and the slowest
 on an accelerator.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._batching import as_cpu_kernel
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, entry, eps
+from jaxcd._numerics import entry, eps, put
+from jaxcd._pivoting import Tableau
 
-_FIRST_SWEEPS = 4
-_LATER_SWEEPS = 2
-_ROUNDS = 8
+_SWEEPS = 3
+_PIVOTS_PER_ENTRY = 8
+
+# The order in which entries are taken: held inside the box, held on a bound, free.
+_INSIDE, _ON_BOUND, _FREE, _NONE = range(4)
 
 
-def sweep_search(task: Task, hessian: Array) -> Proposal:
+class _State(NamedTuple):
+    tableau: Tableau
+    given: Array  # the displacement of a held entry, and 0 for a free one
+    found: Array  # the gradient of a held entry, and minus the displacement of a free one
+    rank: Array  # its kind times the size, plus its index
+    chosen: Array  # the rank of the next pivot
+    turns: Array
+
+
+def pivot_search(task: Task, hessian: Array) -> Proposal:
     """Minimise the model on a box."""
     room = task.domain.around(task.x)
     d, finished = _search(hessian, task.g, room.lower, room.upper, task.diagonal, task.goal)
@@ -25,9 +43,48 @@ def sweep_search(task: Task, hessian: Array) -> Proposal:
 
 @as_cpu_kernel
 def _search(
-    H: Array, g0: Array, low: Array, high: Array, diagonal: Array, goal: Array
+    H: Array, g: Array, low: Array, high: Array, diagonal: Array, goal: Array
 ) -> tuple[Array, Array]:
-    size, inverse, unit = len(g0), 1 / diagonal, eps(g0)
+    size, unit = jnp.int32(len(g)), eps(g)
+    index, budget = jnp.arange(len(g), dtype=jnp.int32), _PIVOTS_PER_ENTRY * size
+    guess, slope = _sweeps(H, g, low, high, 1 / diagonal)
+
+    def choose(given: Array, found: Array, rank: Array) -> Array:
+        outside = (-found < low) | (-found > high)
+        pulled = ((found < -goal) & (given < high)) | ((found > goal) & (given > low))
+        wrong = jnp.where(rank >= _FREE * size, outside, pulled)
+        return jnp.min(jnp.where(wrong, rank, _NONE * size))
+
+    def pivot(state: _State) -> _State:
+        M, k = state.tableau.current(), lax.rem(state.chosen, size)
+        leaves, row = state.chosen >= _FREE * size, entry(M, k)
+        sign, old = jnp.where(leaves, -1, 1).astype(g.dtype), entry(state.found, k)
+        target = jnp.where(leaves, jnp.clip(-old, entry(low, k), entry(high, k)), 0)
+        step = (-target - old) / entry(row, k)
+        found = state.found + step * row
+        found = jnp.where(index == k, -sign * (entry(state.given, k) + step), found)
+        given = put(state.given, k, target)
+        rank = put(state.rank, k, k + jnp.where(leaves, _ON_BOUND * size, _FREE * size))
+        definite = leaves | (entry(row, k) > unit**0.75 * entry(diagonal, k))
+        turns = jnp.where(definite, state.turns, budget) + 1
+        chosen = choose(given, found, rank)
+        return _State(Tableau.pivoted(M, k, sign), given, found, rank, chosen, turns)
+
+    def going(state: _State) -> Array:
+        return (state.chosen < _NONE * size) & (state.turns < budget)
+
+    rank = index + jnp.where((guess > low) & (guess < high), _INSIDE * size, _ON_BOUND * size)
+    start = _State(Tableau.of(H), guess, slope, rank, choose(guess, slope, rank), jnp.int32(0))
+    end = lax.while_loop(going, pivot, start)
+    free, finished = end.rank >= _FREE * size, end.turns < budget
+    d = jnp.where(free, -end.found, end.given)
+    # The tableau holds the inverse on the face, so one refinement removes the pivots' rounding.
+    d += jnp.where(free, jnp.where(free, g + d @ H, 0) @ end.tableau.current(), 0)
+    return jnp.where(finished, jnp.clip(d, low, high), guess), finished
+
+
+def _sweeps(H: Array, g: Array, low: Array, high: Array, inverse: Array) -> tuple[Array, Array]:
+    """The displacement after a few cyclic sweeps, and the gradient there."""
 
     def sweep(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         old, g = state
@@ -40,40 +97,9 @@ def _search(
             moved = jnp.clip(
                 entry(old, i) - entry(g, i) * entry(inverse, i), entry(low, i), entry(high, i)
             )
-            new = lax.dynamic_update_index_in_dim(new, moved, i, 0, allow_negative_indices=False)
-            return new, g, moved - entry(old, i)
+            return put(new, i, moved), g, moved - entry(old, i)
 
-        new, g, change = lax.fori_loop(0, size, update, (old, g, jnp.zeros((), g.dtype)))
+        new, g, change = lax.fori_loop(0, len(g), update, (old, g, jnp.zeros((), g.dtype)))
         return new, g + H[-1] * change
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        d, g, count, _ = state
-        d, g = lax.fori_loop(0, jnp.where(count == 0, _FIRST_SWEEPS, _LATER_SWEEPS), sweep, (d, g))
-        free = (d > low) & (d < high)
-        weights, allowed = jnp.where(free, inverse, 0), goal + unit * diagonal * jnp.abs(d)
-        first = (weights * g) @ g
-        enough = jnp.min(jnp.where(free, allowed * inverse * allowed, jnp.inf))
-        enough = jnp.maximum(enough, (unit / 16) ** 2 * first)
-
-        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            y, r, p, norm, turn = state
-            h = p @ H
-            length = divide(norm, jnp.maximum(p @ h, 0), jnp.nan)
-            r = r + length * h
-            new = (weights * r) @ r
-            return y + length * p, r, new / norm * p - weights * r, new, turn + 1
-
-        start: tuple[Array, ...] = (d, g, -weights * g, first, jnp.int32(0))
-        y, r, _, norm, _ = lax.while_loop(
-            lambda state: (state[3] > enough) & (state[4] < 2 * size), iterate, start
-        )
-        optimal = ((y <= low) & (r >= -allowed)) | ((y >= high) & (r <= allowed))
-        optimal = jnp.all(jnp.where(free, (y >= low) & (y <= high), optimal)) & (norm <= enough)
-        y = jnp.clip(y, low, high)
-        r = g0 + y @ H
-        better = optimal | ((y - d) @ (g + r) < 0)
-        return jnp.where(better, y, d), jnp.where(better, r, g), count + 1, optimal
-
-    start: tuple[Array, ...] = (jnp.zeros_like(g0), g0, jnp.int32(0), jnp.bool_(False))
-    d, _, _, optimal = lax.while_loop(lambda s: ~s[3] & (s[2] < _ROUNDS), attempt, start)
-    return d, optimal
+    return lax.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(g), g))

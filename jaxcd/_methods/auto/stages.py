@@ -12,7 +12,7 @@ from jaxcd._methods.auto.conjugate import conjugate_search
 from jaxcd._methods.auto.dual import dual_search
 from jaxcd._methods.auto.gram import Gram
 from jaxcd._methods.auto.relaxed import relaxed_search
-from jaxcd._methods.auto.small import sweep_search
+from jaxcd._methods.auto.small import pivot_search
 from jaxcd._methods.auto.task import Proposal, Task
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
@@ -85,8 +85,8 @@ def blind_stage(request: Request) -> Proposal:
     return conjugate_stage(request, estimate=True)
 
 
-def sweep_stage(request: Request) -> Proposal:
-    """Sweeps on a CPU, and conjugate gradients, which are wide and parallel, on an accelerator."""
+def pivot_stage(request: Request) -> Proposal:
+    """Pivots on a CPU, and conjugate gradients, which are wide and parallel, on an accelerator."""
     hessian = _dense_hessian(request)
     task = make_task(request, hessian.ravel()[:: len(hessian) + 1])
     if not request.setting.model.is_quadratic:
@@ -95,7 +95,7 @@ def sweep_stage(request: Request) -> Proposal:
     def wide(task: Task, hessian: Array) -> Proposal:
         return conjugate_search(task, lambda v: matmul(hessian, v), 2 * len(hessian) + 50)
 
-    return lax.platform_dependent(task, hessian, cpu=sweep_search, default=wide)
+    return lax.platform_dependent(task, hessian, cpu=pivot_search, default=wide)
 
 
 def relaxed_stage(request: Request) -> Proposal:
