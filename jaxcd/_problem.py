@@ -10,7 +10,6 @@ from jaxcd._methods.base import Method, Setting
 from jaxcd._numerics import finite_part, largest
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.function import read_objective
-from jaxcd._objectives.rounded import rounded
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.partition import Merging, check_merging, read_merging
 from jaxcd._sets.product import Product, read_product
@@ -35,7 +34,7 @@ class Problem:
         scale = jax.lax.stop_gradient(largest(finite_part(self.x)))
         model = self.objective._model()
         fixed = (self.domain, self.variables, self.merging, scale, differentiable)
-        return Setting(model, *fixed, rough=rounded(model), bounded=self.bounded)
+        return Setting(model, *fixed, bounded=self.bounded)
 
 
 @pytree

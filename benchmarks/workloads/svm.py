@@ -61,7 +61,7 @@ def ours(data, **options):
         A = (y[:, None] * X).T
         fun = jaxcd.LeastSquares(A, jnp.zeros(len(A)), q=-jnp.ones_like(y))
         solution = jaxcd.solve(fun, jnp.zeros_like(y), jaxcd.Box(0.0, data["C"]), **options)
-        return {"w": A @ solution.x, "steps": solution.num_steps}
+        return {"w": (y * solution.x) @ X, "steps": solution.num_steps}
 
     return partial(solve, *common.on_device(data, "X", "y"))
 

@@ -67,6 +67,10 @@ class Method(abc.ABC):
         """Turn what any function inside closes over into leaves, outside the compiled code."""
         return self
 
+    def _prepared(self, setting: Setting) -> Setting:
+        """The setting with whatever else the method can use, for steps on one objective."""
+        return setting
+
     def _start(self, setting: Setting, point: Point, key: Array | None) -> Any:
         """The method's memory before the first step: a pytree of arrays."""
         return ()

@@ -1,5 +1,6 @@
 """Dense matrices, with the same operations as sparse ones."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -62,18 +63,24 @@ class Dense:
     def tdot(self, y: Array) -> Array:
         return matmul(self.by_column, y) if self.is_wide else matmul(y, self.array)
 
-    def abs_dot(self, x: Array, power: int = 1) -> Array:
-        if self.is_wide or self.array.size <= _IN_CACHE:
-            return Dense.dot(self._absolute(power), x)
-        return jnp.sum(jnp.abs(self.array) ** power * x[None, :], axis=1)
+    def abs_dot(self, x: Array) -> Array:
+        """`|A| x`, for `x >= 0`."""
+        if self.array.size <= _IN_CACHE:
+            return matmul(jnp.abs(self.array), x)
+        return self._sum(lambda A, x: jnp.abs(A * x), x, axis=1)
 
-    def abs_tdot(self, y: Array, power: int = 1) -> Array:
-        if self.is_wide:
-            return Dense.tdot(self._absolute(power), y)
-        return jnp.sum(jnp.abs(self.array) ** power * y[:, None], axis=0)
+    def abs_tdot(self, y: Array) -> Array:
+        """`|A|' y`, for `y >= 0`."""
+        return self._sum(lambda A, y: jnp.abs(A * y), y, axis=0)
 
-    def _absolute(self, power: int) -> "Dense":
-        return Dense(jnp.abs(self.array) ** power, jnp.abs(self.by_column) ** power)
+    def square_tdot(self, y: Array) -> Array:
+        """The diagonal of `A' diag(y) A`."""
+        return self._sum(lambda A, y: A * y * A, y, axis=0)
+
+    def _sum(self, term: Callable[[Array, Array], Array], v: Array, axis: int) -> Array:
+        # Each term starts with a product, or XLA would store |A| to share it among the sums.
+        A, axis = (self.by_column, 1 - axis) if self.is_wide else (self.array, axis)
+        return jnp.sum(term(A, jnp.expand_dims(v, 1 - axis)), axis=axis)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)

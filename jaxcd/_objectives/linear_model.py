@@ -177,11 +177,13 @@ class RowModel(Model):
         return (gram + gram.T) / 2 + jnp.diag(self.ridge)
 
     def diagonal(self, point: Point) -> Array:
-        return self.A.abs_tdot(self.curvatures(point.cache, self.data), power=2) + self.ridge
+        return self.A.square_tdot(self.curvatures(point.cache, self.data)) + self.ridge
 
     def gradient_terms(self, point: Point, weights: Array) -> tuple[Array, Array]:
         slopes = jnp.abs(self.losses(point.cache, self.data)[1])
-        spread = jnp.abs(self.curvatures(point.cache, self.data)) * self.A.abs_dot(weights)
+        curvatures = jnp.abs(self.curvatures(point.cache, self.data))
+        # The selection also keeps XLA from fusing two sums over the matrix, which is slow.
+        spread = jnp.where(curvatures == 0, 0, curvatures * self.A.abs_dot(weights))
         fixed = self.A.abs_tdot(slopes) + jnp.abs(self.q)
         return fixed, self.A.abs_tdot(spread) + jnp.abs(self.ridge) * weights
 

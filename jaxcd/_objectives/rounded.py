@@ -32,11 +32,8 @@ class Rounded(Dense):
     def tdot(self, y: Array) -> Array:
         return _through_single(super().tdot, y)
 
-    def abs_dot(self, x: Array, power: int = 1) -> Array:
-        return _through_single(lambda v: Dense.abs_dot(self, v, power), x)
-
-    def abs_tdot(self, y: Array, power: int = 1) -> Array:
-        return _through_single(lambda v: Dense.abs_tdot(self, v, power), y)
+    def _sum(self, term: Callable[[Array, Array], Array], v: Array, axis: int) -> Array:
+        return _through_single(lambda v: Dense._sum(self, term, v, axis), v)
 
     def gram(self) -> Array:
         """`A'A`, without computing its upper right quarter."""
@@ -50,7 +47,7 @@ def rounded(model: Model) -> Model | None:
     """The model with its matrices rounded, if that is worth while."""
     if isinstance(model, Function):
         inputs = operands(model, None)
-        places = [i for i in multiplied(model) if i < len(inputs) and _is_large(inputs[i])]
+        places = [i for i in multiplied(model) if _is_large(inputs[i])]
         copies = {i: inputs[i].astype(jnp.float32) for i in places}
         return RoundedFunction(model.traced, model.args, copies) if copies else None
     name = "Q" if isinstance(model, QuadraticModel) else "A"

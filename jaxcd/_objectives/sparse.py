@@ -1,5 +1,6 @@
 """Sparse matrices inside the solvers. Storage and work follow the nonzeros."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -112,11 +113,14 @@ class Sparse:
             return _total([v * take(y, rows) for v, rows in zip(*self.padded, strict=True)])
         return self._column_sums(self.data.values * take(y, self.data.rows))
 
-    def abs_dot(self, x: Array, power: int = 1) -> Array:
-        return self._absolute(power).dot(x)
+    def abs_dot(self, x: Array) -> Array:
+        return self._mapped(jnp.abs).dot(x)
 
-    def abs_tdot(self, y: Array, power: int = 1) -> Array:
-        return self._absolute(power).tdot(y)
+    def abs_tdot(self, y: Array) -> Array:
+        return self._mapped(jnp.abs).tdot(y)
+
+    def square_tdot(self, y: Array) -> Array:
+        return self._mapped(jnp.square).tdot(y)
 
     def diagonal(self) -> Array:
         data = self.data
@@ -165,9 +169,9 @@ class Sparse:
             terms, self.data.columns, self.shape[1], True, mode="promise_in_bounds"
         )
 
-    def _absolute(self, power: int) -> "Sparse":
+    def _mapped(self, function: Callable[[Array], Array]) -> "Sparse":
         def change(leaf: Array) -> Array:
-            return jnp.abs(leaf) ** power if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            return function(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
         return jax.tree.map(change, self)
 

@@ -50,7 +50,8 @@ class _State(NamedTuple):
 
 def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     """Step until the point is optimal, or it is clear that it will not become so."""
-    setting, method = problem.setting(), problem.method
+    method = problem.method
+    setting = method._prepared(problem.setting())
     point, status = begin(setting, problem.x)
     constants = method._constants(setting, point)
 

@@ -44,6 +44,13 @@ def tolerance(setting: Setting, point: Point) -> Tolerance:
     return Tolerance(_ROUNDINGS * unit * terms, loose)
 
 
+def still_holds(setting: Setting, old: Array, x: Array) -> Array:
+    """Whether the tolerance measured at `old` is certainly within a few percent of that at `x`."""
+    if not setting.model.is_quadratic:
+        return jnp.bool_(False)
+    return jnp.all(64 * jnp.abs(x - old) <= jnp.abs(x) + _floor(setting, x))
+
+
 def unit_step(setting: Setting, point: Point, on_cone: Array | bool) -> Step:
     """The step `project(x - grad) - x`, or the projection of `-grad` on the feasible directions.
 

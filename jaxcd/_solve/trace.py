@@ -76,7 +76,8 @@ def count_active(domain: Domain, x: Array) -> Array:
 @partial(jax.jit, static_argnums=(2, 3))
 def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool) -> Trace:
     problem = arguments.problem()
-    setting, method, domain = problem.setting(differentiable=True), problem.method, problem.domain
+    method, domain = problem.method, problem.domain
+    setting = method._prepared(problem.setting(differentiable=True))
     point, status = begin(setting, problem.x)
     constants = method._constants(setting, point)
     started = status == RUNNING

@@ -11,7 +11,7 @@ from jaxcd._objectives.base import Point
 from jaxcd._sets.step import Step
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import first_status
-from jaxcd._solve.stopping import Tolerance, excess, tolerance
+from jaxcd._solve.stopping import Tolerance, excess, still_holds, tolerance
 from jaxcd._solve.unbounded import recedes
 
 
@@ -19,6 +19,7 @@ class Record(NamedTuple):
     """What the run has achieved: the best by three measures, and the steps since any improved."""
 
     allowed: Tolerance
+    measured_at: Array
     value: Array
     gradient: Array
     excess: Array
@@ -29,7 +30,7 @@ class Record(NamedTuple):
     @classmethod
     def empty(cls, x: Array) -> "Record":
         worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)
-        return cls(Tolerance(zero, zero), worst, worst, worst, jnp.int32(0), worst, worst)
+        return cls(Tolerance(zero, zero), zero + worst, worst, worst, worst, jnp.int32(0), worst, worst)
 
 
 class Evidence(NamedTuple):
@@ -54,7 +55,11 @@ def judge(
     close |= gradient <= eps(gradient) ** 0.6 * best.first_gradient
     due = is_power_of_two(now.turns) & (now.turns % 8 == 0)
     renew = default & now.live & (due | close | now.stuck | (best.idle > 0))
-    allowed = when(renew, lambda _: tolerance(setting, point), best.allowed)
+    allowed, measured_at = when(
+        renew & ~still_holds(setting, best.measured_at, point.x),
+        lambda _: (tolerance(setting, point), point.x),
+        (best.allowed, best.measured_at),
+    )
     ratio = jnp.where(default, excess(domain, step, allowed.tight), jnp.inf)
 
     fell = point.value < best.value - 8 * eps(gradient) * jnp.abs(point.value)
@@ -62,6 +67,7 @@ def judge(
     better |= ratio < method._progress * best.excess
     record = Record(
         allowed=allowed,
+        measured_at=measured_at,
         value=jnp.where(fell, point.value, best.value),
         gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),

@@ -98,7 +98,8 @@ def step(
 @partial(jax.jit, static_argnums=3)
 def _advance(arguments: Arguments, key: Array, hints: Array, moving: bool) -> State:
     problem = arguments.problem()
-    setting, method = problem.setting(differentiable=True), problem.method
+    method = problem.method
+    setting = method._prepared(problem.setting(differentiable=True))
     hints = lax.stop_gradient(hints).astype(problem.x.dtype)
     # hints[0] is the size of the start, hints[1] names the layout of the rest.
     setting = setting._replace(scale=jnp.where(hints[1] > 0, hints[0], setting.scale))

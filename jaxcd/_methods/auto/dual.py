@@ -3,8 +3,11 @@
 The Hessian is then very singular, and most entries end on a bound. Add a proximal term
 `(d - c)'P(d - c) / 2` with a diagonal `P`. For a guess `u` of `B d`, the best `d(u)` is one scaled
 step on the gradient `g + B'u`, and the equation `B d(u) = u` has the Jacobian `I + B J B'`, where
-`J` is `(P + R)^-1` on the face. That matrix is small, and only the free entries contribute to it:
-the working set. Whenever the equation is nearly met, `c` moves to `d` and `P` shrinks.
+`J` is `(P + R)^-1` on the face. That matrix is small, and only the free entries contribute to it.
+Whenever the equation is nearly met, `c` moves to `d` and `P` shrinks.
+
+In a box, an entry stays on its bound until `u` has moved by its multiplier over the length of its
+column. So once `u` moves slowly, the search goes on among the entries that are nearest to leaving.
 """
 
 from collections.abc import Callable
@@ -14,98 +17,137 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._factors import cholesky, cholesky_solve
+from jaxcd._methods.auto.subsets import sum_over
 from jaxcd._methods.auto.task import Proposal, Task, propose
 from jaxcd._numerics import divide, eps, matmul, when
-from jaxcd._sets.domain import Domain
+from jaxcd._sets.domain import Domain, Group
 from jaxcd._sets.partition import take
 from jaxcd._sets.step import Step, scaled_step
 
-_CHUNK = 128
-_STRIP = 64
-_BUDGET = 300
+_BUDGET = 400
+
+_SHARE = 8
+"""The working set is one entry in this many, if that makes several for each row of `B`."""
+
+_REACH = 2
+"""It is used once it holds all the entries that this many more moves of `u` could release."""
+
+
+class _Model(NamedTuple):
+    """`B' = columns * root`. Entries that are left out add `rest` to `B d`."""
+
+    room: Domain
+    columns: Array
+    root: Array
+    ridge: Array
+    diagonal: Array
+    goal: Array
+    rest: Array
+
+    def image(self, d: Array) -> Array:
+        return self.root * matmul(d, self.columns) + self.rest
 
 
 class _State(NamedTuple):
     u: Array
     g: Array  # g + B'u
     centre: Array
-    weight: Array  # P over the diagonal of the Hessian
     d: Array
-    image: Array  # B d
+    weight: Array  # P over the diagonal of the Hessian
+    stride: Array  # the length of the last move of u
+    moved: Array  # whether u has moved since the centre did
     turns: Array
     finished: Array
 
 
 def dual_search(task: Task, columns: Array, root: Array, ridge: Array, fresh: Array) -> Proposal:
     """Search with `B' = columns * root`. If not `fresh`, the start is taken to be nearly right."""
-    room, zero = task.domain.around(task.x), jnp.zeros_like(task.x)
-    least = eps(zero) ** 0.4
-
-    def image(change: Array) -> Array:
-        def add(index: Array, real: Array) -> Array:
-            return matmul(jnp.where(real, take(change, index), 0), take(columns, index))
-
-        few = 8 * jnp.sum(change != 0) < len(change)
-        sparse = _sum_over(few & (change != 0), add, jnp.zeros_like(root))
-        return root * when(~few, lambda _: matmul(change, columns), sparse)
+    room, zero, none = task.domain.around(task.x), jnp.zeros_like(task.x), jnp.zeros_like(root)
+    goal = jnp.broadcast_to(task.goal, zero.shape)
+    model = _Model(room, columns, root, ridge, task.diagonal, goal, none)
+    size = len(zero) // _SHARE
+    shrinks = not room.has_rows and size >= max(4 * len(root), 512)
 
     def iterate(state: _State) -> _State:
-        u, g, centre, weight, d = state[:5]
-        error, pull = state.image - u, weight * task.diagonal * (d - centre)
-        near = (jnp.sum(error**2) <= jnp.sum(pull * (d - centre))) & (state.turns > 0)
-        centre = jnp.where(near, d, centre)
-        weight = jnp.where(near, jnp.maximum(weight / 3, least), weight)
-        proximal = weight * task.diagonal
-        metric = proximal + ridge
+        return _iterate(model, _shrunk(model, state, size) if shrinks else state)
 
-        def respond(g: Array) -> Step:
-            return scaled_step(room, zero, g - proximal * centre, metric)
-
-        step = respond(g)
-        current = state.image + image(step.d - d)
-        error = current - u
-        matrix = _face_gram(room, columns, metric, step.d)
-        jacobian = jnp.eye(len(u), dtype=u.dtype) + jnp.outer(root, root) * matrix
-        move = cholesky_solve(cholesky(jacobian), error)
-        w = matmul(columns, root * move)
-        t, end = _line_search(respond, g, w, metric, step.d, jnp.sum(error * move), move)
-        # What the proximal term pulls with is what the model's own gradient lacks.
-        lack = jnp.abs(proximal * (end - centre)) + jnp.where(step.bound == 0, jnp.abs(w), 0)
-        met = jnp.all(lack <= task.goal + 64 * eps(g) * metric * jnp.abs(end) / weight)
-        return _State(
-            u + t * move,
-            g + t * w,
-            centre,
-            weight,
-            end,
-            current + image(end - step.d),
-            state.turns + 1,
-            met,
-        )
-
-    none = jnp.zeros_like(root)
-    weight = jnp.where(fresh, 1.0, 1e3 * least).astype(zero.dtype)
-    start = _State(none, task.g, zero, weight, zero, none, jnp.int32(0), jnp.bool_(False))
-    end = lax.while_loop(lambda s: ~s.finished & (s.turns < _BUDGET), iterate, start)
+    weight = jnp.where(fresh, 1.0, 1e3 * _least_weight(zero)).astype(zero.dtype)
+    no = jnp.bool_(False)
+    start = _State(none, task.g, zero, zero, weight, jnp.inf * weight, no, jnp.int32(0), no)
+    end = lax.while_loop(_is_going, iterate, start)
     return propose(task, end.d, end.finished)
 
 
-def _sum_over(mask: Array, term: Callable[[Array, Array], Array], zero: Array) -> Array:
-    """Sum `term(index, real)` over chunks of the true entries, at the cost of their number."""
-    # The true entries of each strip are counted, and found by search where they are needed.
-    strips = jnp.pad(mask, (0, -len(mask) % _STRIP)).reshape(-1, _STRIP).astype(jnp.float32)
-    later = jnp.tri(_STRIP, dtype=jnp.float32)
-    ends = jnp.cumsum(matmul(strips, later[:, 0]).astype(jnp.int32))
+def _is_going(state: _State) -> Array:
+    return ~state.finished & (state.turns < _BUDGET)
 
-    def add(turn: Array, total: Array) -> Array:
-        rank = turn * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        strip = jnp.minimum(jnp.sum(ends[None] <= rank[:, None], 1, jnp.int32), len(ends) - 1)
-        after = matmul(take(strips, strip), later).astype(jnp.int32)
-        place = jnp.sum(after >= (take(ends, strip) - rank)[:, None], axis=1, dtype=jnp.int32) - 1
-        return total + term(jnp.clip(strip * _STRIP + place, 0, len(mask) - 1), rank < ends[-1])
 
-    return lax.fori_loop(jnp.int32(0), -(-ends[-1] // _CHUNK), add, zero)
+def _least_weight(like: Array) -> float:
+    return eps(like) ** 0.4
 
+
+def _iterate(model: _Model, state: _State) -> _State:
+    """Move the centre if the equation is nearly met, and otherwise take a Newton step."""
+    u, g, centre, _, weight = state[:5]
+    proximal = weight * model.diagonal
+    metric = proximal + model.ridge
+
+    def respond(g: Array) -> Step:
+        return scaled_step(model.room, jnp.zeros_like(g), g - proximal * centre, metric)
+
+    step = respond(g)
+    d, error = step.d, model.image(step.d) - u
+
+    def newton(_: _State) -> _State:
+        matrix = _face_gram(model.room, model.columns, metric, d)
+        jacobian = jnp.eye(len(u), dtype=u.dtype) + jnp.outer(model.root, model.root) * matrix
+        move = cholesky_solve(cholesky(jacobian), error)
+        w = matmul(model.columns, model.root * move)
+        t, end = _line_search(respond, g, w, metric, d, jnp.sum(error * move), move)
+        # What the proximal term pulls with is what the model's own gradient lacks.
+        lack = jnp.abs(proximal * (end - centre)) + jnp.where(step.bound == 0, jnp.abs(w), 0)
+        met = jnp.all(lack <= model.goal + 64 * eps(g) * metric * jnp.abs(end) / weight)
+        stride, yes, turns = t * jnp.linalg.norm(move), jnp.bool_(True), state.turns + 1
+        return _State(u + t * move, g + t * w, centre, end, weight, stride, yes, turns, met)
+
+    near = state.moved & ~state.finished & (jnp.sum(error**2) <= jnp.sum(proximal * (d - centre) ** 2))
+    lighter = jnp.maximum(weight / 3, _least_weight(g))
+    recentred = state._replace(centre=d, d=d, weight=lighter, moved=jnp.bool_(False))
+    return when(~near, newton, recentred)
+
+
+def _shrunk(model: _Model, state: _State, size: int) -> _State:
+    """Iterate on `size` entries for as long as the others stay put, if that is for a while."""
+    room, d = model.room, state.d
+    slope = state.g + model.ridge * d + state.weight * model.diagonal * (d - state.centre)
+    held = (d <= room.lower) | (d >= room.upper)
+    distance = jnp.where(held, jnp.abs(slope) * lax.rsqrt(model.diagonal), 0).astype(jnp.float32)
+
+    def search(_: _State) -> _State:
+        nearness, index = lax.top_k(-distance, size)
+        lower, upper, columns, ridge, diagonal, goal, g, centre, kept = (
+            take(v, index)
+            for v in (room.lower, room.upper, model.columns, *model[3:6], *state[1:4])
+        )
+        box = Domain(lower, upper, room.lo, room.hi, room.matrices[:1], (Group(size, 1, 0, 0),))
+        rest, radius = model.image(d.at[index].set(0)), -nearness[-1].astype(d.dtype)
+        part = _Model(box, columns, model.root, ridge, diagonal, goal, rest)
+
+        def going(now: _State) -> Array:
+            return _is_going(now) & (jnp.linalg.norm(now.u - state.u) <= radius)
+
+        end = lax.while_loop(
+            going, lambda now: _iterate(part, now), state._replace(g=g, centre=centre, d=kept)
+        )
+        g = state.g + matmul(model.columns, model.root * (end.u - state.u))
+        return end._replace(
+            g=g.at[index].set(end.g),
+            centre=d.at[index].set(end.centre),
+            d=d.at[index].set(end.d),
+        )
+
+    reach = _REACH * state.stride.astype(jnp.float32)
+    return when(jnp.sum(distance <= reach) < size, search, state)
 
 def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
     """`columns' J columns`."""
@@ -115,7 +157,7 @@ def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
         part, weights = take(columns, index), jnp.where(real, 1 / take(metric, index), 0)
         return matmul(part.T, weights[:, None] * part)
 
-    matrix = _sum_over(free, gram, jnp.zeros((width, width), d.dtype))
+    matrix = sum_over(free, gram, jnp.zeros((width, width), d.dtype))
     if room.has_rows:
         rows = jnp.where(free[None], room.dense_rows(), 0)
         images = matmul(rows / metric[None], columns)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._methods.auto.gram import rough_gram
-from jaxcd._methods.auto.plan import choose_stages, has_rough_version
-from jaxcd._methods.auto.stages import Request
+from jaxcd._methods.auto.plan import choose_stages
+from jaxcd._methods.auto.stages import Request, blind_stage, conjugate_stage
 from jaxcd._methods.auto.task import Proposal
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._numerics import divide, eps, huge, largest, select, when
 from jaxcd._objectives.base import Point, remainder_between
+from jaxcd._objectives.rounded import rounded
 from jaxcd._tree import pytree
 
 _STEPS_PER_STAGE = 30
@@ -37,6 +38,11 @@ class Auto(Method):
     _default_max_steps = 2000
     _progress = 0.7
 
+    def _prepared(self, setting: Setting) -> Setting:
+        if choose_stages(setting)[0] not in (conjugate_stage, blind_stage):
+            return setting
+        return setting._replace(rough=rounded(setting.model))
+
     def _start(self, setting: Setting, point: Point, key: Array | None) -> _Memory:
         zero = jnp.zeros((), point.x.dtype)
         return _Memory(jnp.int32(0), jnp.int32(0), zero, zero + 0.3)
@@ -52,7 +58,7 @@ class Auto(Method):
             setting = setting._replace(domain=domain)
         stages = choose_stages(setting)
         # The rough version of the first stage counts as a stage of its own.
-        extra = int(has_rough_version(setting))
+        extra = int(stages[0] is blind_stage or setting.rough is not None)
         rough, current = memory.stage < extra, jnp.maximum(memory.stage - extra, 0)
         request = Request(
             setting, constants, point, goal, memory.damping, memory.forcing, rough, memory.age

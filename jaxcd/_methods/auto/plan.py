@@ -48,12 +48,6 @@ def choose_stages(setting: Setting) -> list[Stage]:
     ]
 
 
-def has_rough_version(setting: Setting) -> bool:
-    """Whether the first stage starts in single precision, or without a preconditioner."""
-    stages = choose_stages(setting)
-    return stages[0] is blind_stage or (stages[0] is conjugate_stage and setting.rough is not None)
-
-
 def _is_wide(setting: Setting) -> bool:
     model, domain = setting.model, setting.domain
     wide = isinstance(model, RowModel) and isinstance(model.A, Dense) and model.A.is_wide

@@ -113,7 +113,7 @@ def dual_stage(request: Request) -> Proposal:
     assert isinstance(model, RowModel)
     assert isinstance(model.A, Dense)
     root = jnp.sqrt(jnp.abs(model.curvatures(point.cache, model.data)))
-    diagonal = (request.setting.rough or model).diagonal(point)
+    diagonal = model.diagonal(point)
     assert diagonal is not None
     task = make_task(request, diagonal)
     fresh = (request.age == 0) | (not model.is_quadratic)
