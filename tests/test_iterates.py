@@ -206,5 +206,4 @@ def test_the_program_does_not_grow_with_the_number_of_like_blocks(method):
         shapes = [jax.ShapeDtypeStruct(s, jnp.float64) for s in ((7, 3 * count), (count, 3))]
         return jax.jit(run).lower(*shapes).as_text().count("\n")
 
-    # Both sizes are large enough for the projections to be split between two cores.
     assert lines(30_000) <= 1.02 * lines(300)

@@ -181,9 +181,9 @@ class RowModel(Model):
 
     def gradient_terms(self, point: Point, weights: Array) -> tuple[Array, Array]:
         slopes = jnp.abs(self.losses(point.cache, self.data)[1])
-        curvatures = jnp.abs(self.curvatures(point.cache, self.data))
-        # The selection also keeps XLA from fusing two sums over the matrix, which is slow.
-        spread = jnp.where(curvatures == 0, 0, curvatures * self.A.abs_dot(weights))
+        # Dropping an overflow also keeps XLA from fusing two sums over the matrix, which is slow.
+        reach = finite_part(self.A.abs_dot(weights))
+        spread = jnp.abs(self.curvatures(point.cache, self.data)) * reach
         fixed = self.A.abs_tdot(slopes) + jnp.abs(self.q)
         return fixed, self.A.abs_tdot(spread) + jnp.abs(self.ridge) * weights
 

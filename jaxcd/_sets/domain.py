@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import eps, largest
+from jaxcd._numerics import eps, largest, matmul
 from jaxcd._sets.base import Blocks
 from jaxcd._tree import pytree, replace, static
 
@@ -115,7 +115,7 @@ class Domain:
 
     def rows(self, x: Array) -> Array:
         """`C x`."""
-        return self.each(lambda span: jnp.sum(span.matrix * span.entries(x)[:, None, :], axis=2))
+        return self.each(lambda span: multiply(span.matrix, span.entries(x)))
 
     def normals(self, weights: Array) -> Array:
         """`C' weights`."""
@@ -224,6 +224,14 @@ class Domain:
         inside = jnp.minimum(step, (self.upper - self.lower) / 2)
         step = jnp.where((self.lower == 0) & (self.upper == 0), step, inside) if masked else inside
         return jnp.where(x <= self.lower, step, jnp.where(x >= self.upper, -step, 0))
+
+
+def multiply(matrices: Array, v: Array) -> Array:
+    """Each block's rows times its entries. XLA sums many short rows fastest as a product."""
+    terms = matrices * v[:, None, :]
+    if terms.shape[2] <= 16 and terms.size >= 1024:
+        return matmul(terms, jnp.ones(terms.shape[2], terms.dtype))
+    return jnp.sum(terms, axis=2)
 
 
 def combine(matrices: Array, weights: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcd._factors import svd
 from jaxcd._numerics import divide, eps, largest
-from jaxcd._sets.domain import Active, Domain, Span, combine, join
+from jaxcd._sets.domain import Active, Domain, Span, combine, join, multiply
 from jaxcd._tree import pytree
 
 
@@ -46,24 +46,20 @@ class Face:
         if not self.domain.has_rows:
             return v
         pairs = zip(self.domain.spans(), self.normals, strict=True)
-        return v - join([combine(U, _apply(U, span.entries(v))) for span, U in pairs])
+        return v - join([combine(U, multiply(U, span.entries(v))) for span, U in pairs])
 
     def lift(self, values: Array) -> Array:
         """The shortest move of the free entries that changes the active rows by `values`."""
         values = jnp.where(self.rows, values, 0)
-        return join([combine(U, _apply(W, span.rows(values))) for span, U, W in self._parts()])
+        return join([combine(U, multiply(W, span.rows(values))) for span, U, W in self._parts()])
 
     def coefficients(self, v: Array) -> Array:
         """The weights of the active rows whose sum is nearest to `v` on the free entries."""
         v = jnp.where(self.free, v, 0)
-        return join([combine(W, _apply(U, span.entries(v))) for span, U, W in self._parts()])
+        return join([combine(W, multiply(U, span.entries(v))) for span, U, W in self._parts()])
 
     def _parts(self) -> list[tuple[Span, Array, Array]]:
         return list(zip(self.domain.spans(), self.normals, self.weights, strict=True))
-
-
-def _apply(matrices: Array, v: Array) -> Array:
-    return jnp.sum(matrices * v[:, None, :], axis=2)
 
 
 def _orthonormalise(span: Span, columns: Array, active: Array) -> tuple[Array, Array]:

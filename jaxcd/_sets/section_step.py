@@ -24,19 +24,26 @@ _REPEATS = 24
 
 
 class _Search(NamedTuple):
-    held: Array  # (m,) entries whose value is known, or in the first round guessed
-    d: Array  # (m,)
     t: Array
     least: Array
     most: Array
-    first: Array
     done: Array
+    rounds: Array
 
 
 def section_step(
-    metric: Array, g: Array, x: Array, lower: Array, upper: Array, a: Array, b: Array
+    metric: Array, g: Array, x: Array | None, lower: Array, upper: Array, a: Array, b: Array
 ) -> QPResult:
-    """Minimise `g'd + d' diag(metric) d / 2` with `y = x + d` in the box and `a'y = b`."""
+    """Minimise `g'd + d' diag(metric) d / 2` with `y = x + d` in the box and `a'y = b`.
+
+    `x = None` stands for 0, and promises that 0 is in the set.
+    """
+    if x is None:
+        zero = jnp.zeros_like(g)
+        g, t = _balance(metric, g, lower, upper, a, jnp.zeros_like(b), zero)
+        y, d, bound = box_step(metric, g, zero, lower, upper)
+        return QPResult(y, d, bound, t[None], jnp.bool_(True), jnp.all(jnp.isfinite(y)))
+
     rounding = _SNAP * eps(x)
     on_plane = jnp.abs(b - jnp.sum(a * x)) <= rounding * jnp.sum(jnp.abs(a * x))
     # From outside the set, x + d would carry the rounding of x: measure from near 0 instead.
@@ -54,60 +61,66 @@ def section_step(
         s <= jnp.sum(most + rounding * jnp.abs(most)) + spare
     )
     s = clip(s, jnp.sum(least), jnp.sum(most))
-
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        g, t, d, count, _ = state
-        change = _multiplier(metric, g, low, high, a, s, d)
-        g = g + change * a
-        d = clip(-g / metric, low, high)
-        error = jnp.abs(jnp.sum(a * d) - s)
-        settled = ~(error > rounding / 2 * jnp.sum(jnp.abs(a * d))) | (change == 0)
-        return g, t + change, d, count + 1, settled | (count >= _REPEATS)
-
-    start: tuple[Array, ...] = (
-        g,
-        jnp.zeros_like(s),
-        clip(x - base, low, high),
-        jnp.int32(0),
-        jnp.bool_(False),
-    )
-    g, t, _, _, _ = lax.while_loop(lambda state: ~state[-1], refine, start)
+    g, t = _balance(metric, g, low, high, a, s, clip(x - base, low, high))
     y, d, bound = box_step(metric, g, base, lower, upper)
     d = jnp.where(inside, d, y - x)
     return QPResult(y, d, bound, t[None], feasible, feasible & jnp.all(jnp.isfinite(y)))
 
 
-def _multiplier(
+def _balance(
     metric: Array, g: Array, low: Array, high: Array, a: Array, s: Array, guess: Array
+) -> tuple[Array, Array]:
+    """`g + t a` and `t`, where the box step for that gradient has `a'd = s`."""
+    inverse = 1 / metric
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        g, t, d, count, _ = state
+        change = _multiplier(inverse, g, low, high, a, s, d)
+        g = g + change * a
+        d = clip(-g * inverse, low, high)
+        error = jnp.abs(jnp.sum(a * d) - s)
+        settled = ~(error > _SNAP * eps(g) / 2 * jnp.sum(jnp.abs(a * d))) | (change == 0)
+        return g, t + change, d, count + 1, settled
+
+    def going(state: tuple[Array, ...]) -> Array:
+        return ~state[4] & (state[3] <= _REPEATS)
+
+    start: tuple[Array, ...] = (g, jnp.zeros_like(s), guess, jnp.int32(0), jnp.bool_(False))
+    g, t, *_ = lax.while_loop(going, refine, start)
+    return g, t
+
+
+def _multiplier(
+    inverse: Array, g: Array, low: Array, high: Array, a: Array, s: Array, guess: Array
 ) -> Array:
-    weight = a / metric
+    def moved(t: Array) -> Array:
+        return -(g + t * a) * inverse
 
     def search(state: _Search) -> _Search:
-        slope = jnp.sum(jnp.where(state.held, 0, a * weight))
-        level = jnp.sum(jnp.where(state.held, a * state.d, -weight * g)) - s
-        t = divide(level, slope, state.t)
-        held = state.held & ~state.first
-        moved = -(g + t * a) / metric
-        d = jnp.where(held, state.d, clip(moved, low, high))
+        first, least, most = state.rounds == 0, state.least, state.most
+        # An entry is held if it is on the same bound for every t in the bracket.
+        below = jnp.where(first, guess, moved(jnp.where(a > 0, least, most))) <= low
+        above = jnp.where(first, guess, moved(jnp.where(a > 0, most, least))) >= high
+        held = below | above | (low == high)
+        slope = jnp.sum(jnp.where(held, 0, a * a * inverse))
+        level = jnp.sum(a * jnp.where(held, jnp.where(below, low, high), -g * inverse)) - s
+        t = clip(divide(level, slope, state.t), least, most)
+        free = moved(t)
+        d = clip(free, low, high)
         excess = jnp.sum(a * d) - s
-        stays = jnp.where((excess > 0) == (a > 0), moved <= low, moved >= high) & ~held & (a != 0)
-        size = jnp.abs(a * d) + jnp.where(d == moved, jnp.abs(weight * g), 0)
-        done = ~(jnp.abs(excess) > 2 * eps(g) * jnp.sum(size)) | ~(state.first | jnp.any(stays))
+        size = jnp.sum(jnp.abs(a * d) + jnp.where(d == free, jnp.abs(a * g * inverse), 0))
+        done = (t <= least) | (t >= most) | ~(jnp.abs(excess) > 2 * eps(g) * size)
         return _Search(
-            held=held | stays,
-            d=d,
             t=t,
-            least=jnp.where(~done & (excess > 0), jnp.maximum(state.least, t), state.least),
-            most=jnp.where(~done & (excess < 0), jnp.minimum(state.most, t), state.most),
-            first=jnp.zeros_like(done),
+            least=jnp.where(excess > 0, t, state.least),
+            most=jnp.where(excess < 0, t, state.most),
             done=done,
+            rounds=state.rounds + 1,
         )
 
+    def going(state: _Search) -> Array:
+        return ~state.done & (state.rounds < len(g) + 2)
+
     zero = jnp.zeros_like(s)
-    held = (guess <= low) | (guess >= high)
-    start = _Search(
-        held, guess, zero, zero - jnp.inf, zero + jnp.inf, jnp.bool_(True), jnp.bool_(False)
-    )
-    end = lax.while_loop(lambda state: ~state.done, search, start)
-    # Any t that fits the free entries and lies in the bracket fits the fixed ones too.
-    return clip(end.t, end.least, end.most)
+    start = _Search(zero, zero - jnp.inf, zero + jnp.inf, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(going, search, start).t

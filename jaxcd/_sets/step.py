@@ -36,13 +36,16 @@ class Step(NamedTuple):
 def scaled_step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
     """The exact step in a diagonal metric (one axis), or from a feasible `x` in a dense one."""
     if metric.ndim == 1 or (domain.size == 1 and not domain.is_polyhedral):
-        parts = [_group_step(span, domain, x, g, metric.ravel()) for span in domain.spans()]
-        y, d, bound, row, feasible, solved = (join(field) for field in zip(*parts, strict=True))
-        return Step(y, d, bound, row, jnp.all(feasible), jnp.all(solved))
+        return _in_groups(domain, x, g, metric.ravel())
     rows = domain.dense_rows()
     if not domain.is_polyhedral:
         return Step(*solve_sections(metric, g, x, domain.lower, domain.upper, rows, domain.hi))
     return Step(*solve_qp(metric, g, x, domain.lower, domain.upper, rows, domain.lo, domain.hi))
+
+
+def step_within(room: Domain, g: Array, metric: Array) -> Step:
+    """The step from 0 in a diagonal metric, on a set that is known to hold 0. It costs less."""
+    return _in_groups(room, None, g, metric)
 
 
 def nearest(domain: Domain, x: Array) -> Step:
@@ -63,24 +66,33 @@ def model_terms(domain: Domain, x: Array, metric: Array, step: Step) -> tuple[Ar
     return jnp.sum(step.d * times(metric, step.d)), gap
 
 
-def _group_step(span: Span, domain: Domain, x: Array, g: Array, metric: Array) -> QPResult:
-    entries = [span.entries(v) for v in (metric, g, x, domain.lower, domain.upper)]
+def _in_groups(domain: Domain, x: Array | None, g: Array, metric: Array) -> Step:
+    parts = [_group_step(span, domain, x, g, metric) for span in domain.spans()]
+    y, d, bound, row, feasible, solved = (join(field) for field in zip(*parts, strict=True))
+    return Step(y, d, bound, row, jnp.all(feasible), jnp.all(solved))
+
+
+def _group_step(span: Span, domain: Domain, x: Array | None, g: Array, metric: Array) -> QPResult:
+    group = span.group
+    if x is None and (group.k == 0 or group.is_polyhedral):
+        x = jnp.zeros_like(g)
+    entries = jax.tree.map(span.entries, [metric, g, x, domain.lower, domain.upper])
     lo, hi = span.rows(domain.lo), span.rows(domain.hi)
-    if span.group.k == 0:
+    if group.k == 0:
         yes = jnp.ones(1, bool)
         return QPResult(*box_step(*(v.ravel() for v in entries)), lo, yes, yes)
 
     def one(entries: list[Array], rows: Array, lo: Array, hi: Array) -> QPResult:
         metric, g, x, lower, upper = entries
-        if span.group.is_polyhedral:
+        if group.is_polyhedral:
             return solve_qp(metric, g, x, lower, upper, rows, lo, hi)
         data = metric, g, x, lower, upper, rows[0], hi[0]
-        if span.group.m > _SMALL_SECTION:
+        if group.m > _SMALL_SECTION:
             return section_step(*data)
         return lax.platform_dependent(*data, cpu=_small_section_step, default=_section_step)
 
-    if span.group.n == 1:
-        return one([v[0] for v in entries], span.matrix[0], lo[0], hi[0])
+    if group.n == 1:
+        return one(jax.tree.map(lambda v: v[0], entries), span.matrix[0], lo[0], hi[0])
     if len(span.matrix) == 1:
         return jax.vmap(one, (0, None, 0, 0))(entries, span.matrix[0], lo, hi)
     return jax.vmap(one)(entries, span.matrix, lo, hi)

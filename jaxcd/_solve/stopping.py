@@ -13,7 +13,7 @@ from jaxcd._methods.base import Setting
 from jaxcd._numerics import divide, eps, finite_part, largest, select
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
-from jaxcd._sets.step import Step, scaled_step
+from jaxcd._sets.step import Step, step_within
 
 _ROUNDINGS = 8
 
@@ -59,7 +59,7 @@ def unit_step(setting: Setting, point: Point, on_cone: Array | bool) -> Step:
     domain, x = setting.domain, point.x
     cone = domain.cone(domain.active(x, eps(x) * _floor(setting, x)))
     room = select(jnp.asarray(on_cone), cone, domain.around(x))
-    return scaled_step(room, jnp.zeros_like(x), point.grad, jnp.ones_like(x))
+    return step_within(room, point.grad, jnp.ones_like(x))
 
 
 def excess(domain: Domain, step: Step, allowed: Array) -> Array:

@@ -30,7 +30,9 @@ class Record(NamedTuple):
     @classmethod
     def empty(cls, x: Array) -> "Record":
         worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)
-        return cls(Tolerance(zero, zero), zero + worst, worst, worst, worst, jnp.int32(0), worst, worst)
+        return cls(
+            Tolerance(zero, zero), zero + worst, worst, worst, worst, jnp.int32(0), worst, worst
+        )
 
 
 class Evidence(NamedTuple):

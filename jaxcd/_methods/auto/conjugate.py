@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, largest, when
+from jaxcd._numerics import divide, eps, largest, matmul, when
 from jaxcd._objectives.base import Operator
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
-from jaxcd._sets.step import scaled_step
+from jaxcd._sets.step import scaled_step, step_within
 
 
 class _State(NamedTuple):
@@ -45,19 +45,19 @@ def conjugate_search(
         equations = room.lo == room.hi
         on_rows = room.active(d)[2:] if room.is_polyhedral else (equations, equations)
         active = Active(d <= room.lower, d >= room.upper, *on_rows)
-        jacobi = scaled_step(room.cone(active), zero, g, metric)
+        jacobi = step_within(room.cone(active), g, metric)
         z = jacobi.d
         # On this face the gradient acts as -metric z, which has no large normal part.
         downhill = metric * z
-        norm = jnp.sum(downhill * z)
+        norm = matmul(downhill, z)
         first = jnp.where(state.turns == 0, norm, state.first)
         # The goal allows for the rounding of x, which is growing by d.
         met = jnp.all(jnp.abs(downhill) <= task.goal + 2 * unit * metric * jnp.abs(d))
         met |= norm <= task.forcing**2 * first
         p = z + divide(norm, state.norm) * _along_face(room, active, metric, state.p)
-        descent = jnp.sum(downhill * p)
+        descent = matmul(downhill, p)
         h = product(p)
-        curvature, reference = jnp.sum(p * h), jnp.sum(metric * p * p)
+        curvature, reference = matmul(p, h), matmul(metric * p, p)
         flat = curvature <= flatness * reference
         length = descent / jnp.maximum(curvature, unit**0.7 * reference)
         sound = jacobi.solved & jnp.isfinite(length) & ~(flat & rough & ~met)
@@ -89,6 +89,10 @@ def conjugate_search(
 def _along_face(room: Domain, active: Active, metric: Array, p: Array) -> Array:
     if not room.has_rows:
         return jnp.where(active.lower | active.upper, 0, p)
+    if not room.is_polyhedral:
+        weights = jnp.where(active.lower | active.upper, 0, 1 / metric)
+        p, normal = jnp.where(weights == 0, 0, p), weights * room.normals(jnp.ones_like(room.lo))
+        return p - weights * room.normals(divide(room.rows(p), room.rows(normal)))
     scale = lax.rsqrt(metric)
     return scale * Face.of(room, active, scale).tangent(p / scale)
 
@@ -120,7 +124,7 @@ def _advance(
         length = jnp.maximum(length, jnp.where(count > 0, limit, 0))
         step = scaled_step(face, d, -length * metric * p, metric)
         change = product(step.d)
-        good = jnp.sum(step.d * (change / 2 - 0.9 * downhill)) <= 0
+        good = matmul(step.d, change / 2 - 0.9 * downhill) <= 0
         again = ~(good & step.solved) & (length > limit) & (count < 100)
         # Beyond the length at which the last entry met its limit, all lengths are alike.
         useful = largest(divide(step.d, p))

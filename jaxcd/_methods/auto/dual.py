@@ -22,7 +22,7 @@ from jaxcd._methods.auto.task import Proposal, Task, propose
 from jaxcd._numerics import divide, eps, matmul, when
 from jaxcd._sets.domain import Domain, Group
 from jaxcd._sets.partition import take
-from jaxcd._sets.step import Step, scaled_step
+from jaxcd._sets.step import Step, step_within
 
 _BUDGET = 400
 
@@ -93,7 +93,7 @@ def _iterate(model: _Model, state: _State) -> _State:
     metric = proximal + model.ridge
 
     def respond(g: Array) -> Step:
-        return scaled_step(model.room, jnp.zeros_like(g), g - proximal * centre, metric)
+        return step_within(model.room, g - proximal * centre, metric)
 
     step = respond(g)
     d, error = step.d, model.image(step.d) - u
@@ -110,7 +110,9 @@ def _iterate(model: _Model, state: _State) -> _State:
         stride, yes, turns = t * jnp.linalg.norm(move), jnp.bool_(True), state.turns + 1
         return _State(u + t * move, g + t * w, centre, end, weight, stride, yes, turns, met)
 
-    near = state.moved & ~state.finished & (jnp.sum(error**2) <= jnp.sum(proximal * (d - centre) ** 2))
+    near = (
+        state.moved & ~state.finished & (jnp.sum(error**2) <= jnp.sum(proximal * (d - centre) ** 2))
+    )
     lighter = jnp.maximum(weight / 3, _least_weight(g))
     recentred = state._replace(centre=d, d=d, weight=lighter, moved=jnp.bool_(False))
     return when(~near, newton, recentred)
@@ -148,6 +150,7 @@ def _shrunk(model: _Model, state: _State, size: int) -> _State:
 
     reach = _REACH * state.stride.astype(jnp.float32)
     return when(jnp.sum(distance <= reach) < size, search, state)
+
 
 def _face_gram(room: Domain, columns: Array, metric: Array, d: Array) -> Array:
     """`columns' J columns`."""
