@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import partial, wraps
 from typing import Any
 
@@ -96,7 +96,8 @@ def mesh_context(tree: Any) -> AbstractContextManager[Any]:
     """Put new arrays on the explicit mesh of `tree`, as `jax.set_mesh` would."""
     mesh = _mesh_of(jax.tree.leaves(tree))
     if mesh is None or AxisType.Explicit not in mesh.axis_types:
-        return nullcontext()
+        # JAX's caches tell no mesh from the empty one that its own rules set, and trace again.
+        mesh = jax.sharding.get_abstract_mesh()
     return jax.sharding.use_abstract_mesh(mesh)
 
 
