@@ -19,9 +19,13 @@ from jaxcd._methods.auto.task import Proposal, Task, propose
 from jaxcd._numerics import divide, eps, largest, when
 from jaxcd._objectives.sparse import Sparse
 
-_SWEEPS = 48
+_SWEEPS = 48, 400
+_DECAY = 3.0
+"""A round has enough sweeps, within those limits, to shrink the error by `e` to this power."""
+
 _ROUNDS = 1000
 _PATIENCE = 8
+"""The movement can grow for the few rounds that the error takes to cross the problem."""
 
 
 class _State(NamedTuple):
@@ -75,9 +79,7 @@ def relaxed_search(task: Task, Q: Sparse, red: Array) -> Proposal:
         )
 
     def going(state: _State) -> Array:
-        # The movement can grow for about as long as the error takes to cross the problem.
-        patience = jnp.minimum(_PATIENCE + 0.25 / (2 - state.relaxation), 50).astype(jnp.int32)
-        return ~state.met & (state.idle <= patience) & (state.turns < _ROUNDS)
+        return ~state.met & (state.idle <= _PATIENCE) & (state.turns < _ROUNDS)
 
     zero, none = jnp.zeros_like(metric), jnp.int32(0)
     start = _State(zero, zero, task.g, jnp.float32(1), jnp.inf * top, none, none, jnp.bool_(False))
@@ -110,7 +112,9 @@ def _sweeps(
         return half(steps[1], halfway, pair[0]), halfway
 
     wide = jnp.zeros(len(g) + 2 * Q.margin, g.dtype)
-    return lax.fori_loop(0, _SWEEPS, sweep, (wide, wide))[0][inner]
+    # At best, a sweep shrinks the error by the factor `relaxation - 1`.
+    count = jnp.clip(_DECAY / (2 - relaxation), *_SWEEPS).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), count, sweep, (wide, wide))[0][inner]
 
 
 def _best_relaxation(Q: Sparse, diagonal: Array, red: Array, mode: Array) -> Array:
