@@ -6,6 +6,9 @@ Fletcher-Reeves weight. On a fixed face that is the preconditioned conjugate gra
 recurrence is not restarted when the face changes, so thousands of constraints can come and go
 without losing its speed. A move that leaves the set is projected back, and shortened until the
 model falls; at worst it stops on the first constraint in its way.
+
+That costs a second product, and blocked moves come in runs. So after one, the next direction in a
+box is projected before its product is taken, at the length that was best for the last.
 """
 
 from typing import NamedTuple
@@ -14,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, largest, matmul, when
+from jaxcd._numerics import divide, eps, largest, matmul, select, when
 from jaxcd._objectives.base import Operator
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
@@ -25,6 +28,7 @@ class _State(NamedTuple):
     d: Array
     g: Array
     p: Array
+    stride: Array  # the best length of the last move if that was blocked, or 0
     norm: Array  # of the last Jacobi step, squared; 0 restarts the recurrence
     first: Array  # that norm at the start
     turns: Array
@@ -55,15 +59,18 @@ def conjugate_search(
         met = jnp.all(jnp.abs(downhill) <= task.goal + 2 * unit * metric * jnp.abs(d))
         met |= norm <= task.forcing**2 * first
         p = z + divide(norm, state.norm) * _along_face(room, active, metric, state.p)
-        descent = matmul(downhill, p)
-        h = product(p)
-        curvature, reference = matmul(p, h), matmul(metric * p, p)
+        way, target, aimed = _aim(room, d, p, downhill, state.stride)
+        descent, h = matmul(downhill, way), product(way)
+        curvature, reference = matmul(way, h), matmul(metric * way, way)
         flat = curvature <= flatness * reference
         length = descent / jnp.maximum(curvature, unit**0.7 * reference)
         sound = jacobi.solved & jnp.isfinite(length) & ~(flat & rough & ~met)
         length = jnp.where(met | ~sound | (descent <= 0), 0, length)
         face = room.pinned(d, jacobi.bound != 0, jacobi.row != 0) if room.has_rows else room
-        y, change, blocked = _advance(face, product, metric, d, downhill, p, h, length)
+        short = jnp.where(aimed & (length >= state.stride), 0, length)
+        y, change, blocked = _advance(face, product, metric, d, downhill, way, h, short)
+        y, change = select(short != length, (target, state.stride * h), (y, change))
+        blocked |= aimed
         if room.has_rows:
             g = g + room.normals(jnp.where(equations, jacobi.row, 0))
         finished = met | (flat & ~blocked & (length > 0))
@@ -71,6 +78,7 @@ def conjugate_search(
             d=jnp.where(sound, y, d),
             g=g + change,
             p=p,
+            stride=jnp.where(blocked & ~flat, length, 0),
             norm=jnp.where(flat | (descent < 0.1 * norm), 0, norm),
             first=first,
             turns=state.turns + 1,
@@ -79,11 +87,27 @@ def conjugate_search(
         )
 
     nothing = jnp.zeros((), zero.dtype)
-    start = _State(
-        zero, task.g, zero, nothing, nothing, jnp.int32(0), jnp.bool_(True), jnp.bool_(False)
-    )
+    yes = jnp.bool_(True)
+    start = _State(zero, task.g, zero, nothing, nothing, nothing, jnp.int32(0), yes, ~yes)
     end = lax.while_loop(lambda state: state.going, iterate, start)
     return propose(task, end.d, end.finished)
+
+
+def _aim(
+    room: Domain, d: Array, p: Array, downhill: Array, stride: Array
+) -> tuple[Array, Array, Array]:
+    """The direction to search, the point it reaches at `stride`, and whether a box has bent it."""
+    if room.has_rows:
+        return p, d, jnp.bool_(False)
+
+    def bend(_: object) -> tuple[Array, Array, Array]:
+        y = d + stride * p
+        target = jnp.clip(y, room.lower, room.upper)
+        way = jnp.where(target == y, p, (target - d) / stride)
+        aimed = jnp.any(target != y) & (matmul(downhill, way) > 0)
+        return jnp.where(aimed, way, p), target, aimed
+
+    return when(stride > 0, bend, (p, d, jnp.bool_(False)))
 
 
 def _along_face(room: Domain, active: Active, metric: Array, p: Array) -> Array:
