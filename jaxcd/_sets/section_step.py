@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._numerics import divide, eps
+from jaxcd._numerics import eps
 from jaxcd._qp import QPResult
 from jaxcd._sets.box import box_step, clip
 
@@ -23,12 +23,23 @@ _SNAP = 8
 _REPEATS = 24
 
 
-class _Search(NamedTuple):
+class _Block(NamedTuple):
+    """`low <= d <= high` and `a'd = s`, with the inverse of the metric."""
+
+    inverse: Array
+    low: Array
+    high: Array
+    a: Array
+    s: Array
+
+
+class _Bracket(NamedTuple):
     t: Array
+    excess: Array  # of the sum at t
     least: Array
     most: Array
-    done: Array
     rounds: Array
+    going: Array
 
 
 def section_step(
@@ -71,56 +82,56 @@ def _balance(
     metric: Array, g: Array, low: Array, high: Array, a: Array, s: Array, guess: Array
 ) -> tuple[Array, Array]:
     """`g + t a` and `t`, where the box step for that gradient has `a'd = s`."""
-    inverse = 1 / metric
+    block = _Block(1 / metric, low, high, a, s)
+
+    def shifted(g: Array, t: Array, change: Array, count: Array) -> tuple[Array, ...]:
+        g = g + change * a
+        d = clip(-g * block.inverse, low, high)
+        excess = jnp.sum(a * d) - s
+        again = jnp.abs(excess) > _SNAP * eps(g) / 2 * jnp.sum(jnp.abs(a * d))
+        return g, t + change, excess, count + 1, again & ((change != 0) | (count == 0))
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        g, t, d, count, _ = state
-        change = _multiplier(inverse, g, low, high, a, s, d)
-        g = g + change * a
-        d = clip(-g * inverse, low, high)
-        error = jnp.abs(jnp.sum(a * d) - s)
-        settled = ~(error > _SNAP * eps(g) / 2 * jnp.sum(jnp.abs(a * d))) | (change == 0)
-        return g, t + change, d, count + 1, settled
+        g, t, excess, count, _ = state
+        return shifted(g, t, _search(block, g, excess), count)
 
-    def going(state: tuple[Array, ...]) -> Array:
-        return ~state[4] & (state[3] <= _REPEATS)
-
-    start: tuple[Array, ...] = (g, jnp.zeros_like(s), guess, jnp.int32(0), jnp.bool_(False))
-    g, t, *_ = lax.while_loop(going, refine, start)
+    zero = jnp.zeros_like(s)
+    start = shifted(g, zero, _solve(block, g, guess <= low, guess >= high, zero), jnp.int32(0))
+    g, t, *_ = lax.while_loop(lambda state: state[4] & (state[3] <= _REPEATS), refine, start)
     return g, t
 
 
-def _multiplier(
-    inverse: Array, g: Array, low: Array, high: Array, a: Array, s: Array, guess: Array
-) -> Array:
+def _solve(block: _Block, g: Array, below: Array, above: Array, otherwise: Array) -> Array:
+    """The multiplier if these entries are on their bounds and the others are free."""
+    inverse, low, high, a, s = block
+    held = below | above | (low == high)
+    slope = jnp.sum(jnp.where(held, 0, a * a * inverse))
+    level = jnp.sum(jnp.where(held, a * jnp.where(below, low, high), 0)) - s
+    # Dividing first makes t exact where one entry of a simplex is free, the commonest case.
+    t = level / slope - jnp.sum(jnp.where(held, 0, g * (a * inverse / slope)))
+    return jnp.where(slope == 0, otherwise, t)
+
+
+def _search(block: _Block, g: Array, excess: Array) -> Array:
+    """The multiplier, given by how much the sum is too large at `t = 0`."""
+    inverse, low, high, a, s = block
+
     def moved(t: Array) -> Array:
         return -(g + t * a) * inverse
 
-    def search(state: _Search) -> _Search:
-        first, least, most = state.rounds == 0, state.least, state.most
+    def narrow(state: _Bracket) -> _Bracket:
+        least = jnp.where(state.excess > 0, state.t, state.least)
+        most = jnp.where(state.excess < 0, state.t, state.most)
         # An entry is held if it is on the same bound for every t in the bracket.
-        below = jnp.where(first, guess, moved(jnp.where(a > 0, least, most))) <= low
-        above = jnp.where(first, guess, moved(jnp.where(a > 0, most, least))) >= high
-        held = below | above | (low == high)
-        slope = jnp.sum(jnp.where(held, 0, a * a * inverse))
-        level = jnp.sum(a * jnp.where(held, jnp.where(below, low, high), -g * inverse)) - s
-        t = clip(divide(level, slope, state.t), least, most)
-        free = moved(t)
-        d = clip(free, low, high)
+        below = moved(jnp.where(a > 0, least, most)) <= low
+        above = moved(jnp.where(a > 0, most, least)) >= high
+        t = clip(_solve(block, g, below, above, state.t), least, most)
+        d = clip(moved(t), low, high)
         excess = jnp.sum(a * d) - s
-        size = jnp.sum(jnp.abs(a * d) + jnp.where(d == free, jnp.abs(a * g * inverse), 0))
-        done = (t <= least) | (t >= most) | ~(jnp.abs(excess) > 2 * eps(g) * size)
-        return _Search(
-            t=t,
-            least=jnp.where(excess > 0, t, state.least),
-            most=jnp.where(excess < 0, t, state.most),
-            done=done,
-            rounds=state.rounds + 1,
-        )
-
-    def going(state: _Search) -> Array:
-        return ~state.done & (state.rounds < len(g) + 2)
+        size = jnp.sum(jnp.abs(a * d) + jnp.where(d == moved(t), jnp.abs(a * g * inverse), 0))
+        going = (least < t) & (t < most) & (jnp.abs(excess) > 2 * eps(g) * size)
+        return _Bracket(t, excess, least, most, state.rounds + 1, going & (state.rounds <= len(g)))
 
     zero = jnp.zeros_like(s)
-    start = _Search(zero, zero - jnp.inf, zero + jnp.inf, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(going, search, start).t
+    start = _Bracket(zero, excess, zero - jnp.inf, zero + jnp.inf, jnp.int32(0), jnp.bool_(True))
+    return lax.while_loop(lambda state: state.going, narrow, start).t
