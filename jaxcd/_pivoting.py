@@ -31,11 +31,11 @@ class Tableau(NamedTuple):
         return cls(matrix, zero + 1, zero, zero)
 
     @classmethod
-    def pivoted(cls, matrix: Array, k: Array, sign: Array | float) -> "Tableau":
-        """Entry `k` joins `F` if `sign` is 1, and leaves it if `sign` is -1."""
+    def pivoted(cls, matrix: Array, k: Array, value: Array, sign: Array | float) -> "Tableau":
+        """Entry `k`, with this diagonal `value`, joins `F` if `sign` is 1 and leaves it if -1."""
         row, here = entry(matrix, k), jnp.arange(len(matrix), dtype=k.dtype) == k
         right = jnp.where(here, -sign, row)
-        return cls(matrix, (~here).astype(row.dtype), right * (1 / entry(row, k)), right)
+        return cls(matrix, (~here).astype(row.dtype), right * (1 / value), right)
 
     def current(self) -> Array:
         kept = self.matrix * self.keep[:, None] * self.keep[None]
@@ -61,7 +61,8 @@ def _free_inverse(matrix: Array, scale: Array, free: Array) -> Array:
     def pivot(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         tableau, k, least = state
         M = tableau.current()
-        return Tableau.pivoted(M, k, 1.0), after(k), jnp.minimum(least, entry(entry(M, k), k))
+        value = entry(entry(M, k), k)
+        return Tableau.pivoted(M, k, value, 1.0), after(k), jnp.minimum(least, value)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift, product = state[1], weights[:, None] * weights[None]

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
-from problems import planted
+from problems import KINDS, planted
 from scipy.special import expit
 from sklearn.svm import SVC
 
@@ -78,6 +78,51 @@ def test_svm_dual_with_many_samples(bias):
     assert_allclose(primal, -sol.value, rtol=1e-11)
     if bias:
         assert_allclose(w, SVC(C=0.5, kernel="linear", tol=1e-7).fit(X, y).coef_[0], atol=1e-4)
+
+
+def test_svm_duals_on_a_working_set():
+    """Enough samples for the search to shrink, with margins of several kinds."""
+    rng = np.random.default_rng(6)
+    normal = rng.normal(size=(4200, 9))
+    cases = [(normal, 0, 10.0), (normal, 5, 1.0), (normal * np.logspace(1, -2, 9) + 1, 0.3, 0.1)]
+    for X, noise, C in [*cases, (np.round(normal), 1, 1.0)]:
+        y = np.sign((X - X.mean(axis=0)) @ rng.normal(size=9) + noise * rng.normal(size=4200))
+        A = (y[:, None] * X).T
+        sol = jaxcd.solve(jaxcd.LeastSquares(A, 0, q=-1), np.zeros(4200), jaxcd.Box(0, C))
+        assert sol.success and sol.num_steps <= 2, sol
+        w = A @ np.asarray(sol.x)
+        assert_allclose(w @ w / 2 + C * np.maximum(0, 1 - w @ A).sum(), -sol.value, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n", "equations", "dtype"), [(7, 0, "d"), (7, 1, "f"), (64, 1, "d")])
+def test_pivots_on_every_kind_of_small_problem(n, equations, dtype):
+    digits = np.finfo(dtype).precision
+    problems = [planted(s, kind, n, 0, equations, digits) for kind in KINDS for s in range(12)]
+
+    def one(p):
+        section = jaxcd.BoxSection(p.E[0], p.e[0], p.lower, p.upper) if equations else None
+        constraint = section or jaxcd.Box(p.lower, p.upper)
+        return jaxcd.solve(jaxcd.Quadratic(p.Q, p.q), np.zeros(n, dtype), constraint)
+
+    sol = jax.vmap(one)(jax.tree.map(lambda *parts: np.stack(parts), *problems))
+    assert sol.success.all() and sol.num_steps.mean() < 1.5, sol.num_steps
+    for p, x in zip(problems, np.asarray(sol.x, float), strict=True):
+        assert abs(p.value(x) - p.value(p.x)) <= 20 * n * np.finfo(dtype).eps
+
+
+def test_pivots_on_a_product_of_simplices_and_a_box():
+    rng = np.random.default_rng(7)
+    A, b = rng.normal(size=(30, 17)), 3 * rng.normal(size=30)
+    mask = np.array([[1, 1, 1, 1], [0, 1, 0, 0], [1, 1, 0, 1]])
+    sets = jaxcd.Simplex([1.0, 2, 0.5], mask), jaxcd.Box(-0.2, 0.2)
+    sol = jaxcd.solve(jaxcd.LeastSquares(A, b), (np.zeros((3, 4)), np.zeros(5)), sets)
+    assert sol.success and sol.num_steps == 1, sol
+    shares, rest = map(np.asarray, sol.x)
+    gradient = (A @ np.append(shares, rest) - b) @ A
+    costs = np.where(mask, gradient[:12].reshape(3, 4), np.inf)
+    assert_allclose(shares.sum(axis=1), [1, 2, 0.5], rtol=1e-15)
+    assert abs(np.minimum(shares, costs - costs.min(axis=1, keepdims=True))).max() < 1e-12
+    assert_allclose(rest, np.clip(rest - gradient[12:], -0.2, 0.2), atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(3000, 180), (30, 400)], ids=["tall", "wide"])

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcd
 from jaxcd._factors import cholesky, cholesky_solve
+from jaxcd._pivoting import free_inverse
 
 
 def definite(rng, count, n, dtype):
@@ -30,6 +31,20 @@ def test_cholesky(count, n):
     for x in ways(Q, b):
         assert_allclose(x, np.linalg.solve(Q[0], b[0]), atol=1e-13)
     assert np.isnan(jax.jit(cholesky)(Q[0] - np.eye(n) * Q[0, 0, 0])[-1, -1])
+
+
+@pytest.mark.parametrize("n", [1, 2, 48])
+def test_the_inverse_on_free_entries(n):
+    rng = np.random.default_rng(n)
+    Q, free = definite(rng, 4, n, np.float64)[0], rng.random((4, n)) < [[0], [0.3], [0.7], [1]]
+    scale = np.diagonal(Q, 0, 1, 2) ** -0.5
+    # Curvature on a bound may be anything.
+    spoiled = np.where(free[:, :, None] & free[:, None], Q, np.nan)
+    inverses = jax.jit(jax.vmap(free_inverse))(spoiled, scale, free)
+    for inverse, matrix, s, on in zip(inverses, Q, scale, free, strict=True):
+        expected, face = np.zeros((n, n)), np.ix_(on, on)
+        expected[face] = np.linalg.inv((s[:, None] * matrix * s)[face])
+        assert_allclose(inverse, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,17 @@ def listed(*sizes):
     return lambda k: jnp.array(sizes)[k]
 
 
+def test_a_loss_may_close_over_a_large_matrix():
+    A = np.random.default_rng(1).normal(size=(2**18, 3))
+
+    def loss(x, w):
+        return jnp.mean((A @ (x - w)) ** 2)
+
+    options = {"samples": DATA[:2], "sample_size": 2, "accumulate": True, "key": KEY}
+    out = minimize(loss, START, num_steps=1, method=jaxcd.Auto(), **options)
+    np.testing.assert_allclose(out.x, DATA[:2].mean(axis=0), atol=1e-9)
+
+
 def test_a_whole_data_set_in_chunks_gives_the_steps_of_trace():
     def mean(x):
         return jnp.mean(jax.vmap(curved, (None, 0))(x, DATA))

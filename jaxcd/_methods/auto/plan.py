@@ -16,8 +16,8 @@ from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
 
-_TINY = 12
-"""With this few variables, a dense solve is the fastest."""
+_TINY = 6
+"""With this few variables, a dense solve alone is fast enough, and compiles sooner."""
 
 _SMALL = 64
 """With this few, the dense Hessian fits in the fastest cache."""
@@ -31,10 +31,10 @@ def choose_stages(setting: Setting) -> list[Stage]:
     domain, size = setting.domain, setting.variables.size
     fits = size <= DENSE_LIMIT and (len(domain.lo) <= DENSE_LIMIT or len(domain.groups) == 1)
     widest = max((group.m for group in domain.groups if group.is_polyhedral), default=0)
-    small = size <= _TINY or (domain.has_rows and size <= 64) or (widest and size <= 256)
+    small = size <= _TINY or (widest and size <= 256)
     if fits and (small or 4 * widest >= size):
         return [dense_stage]
-    if size <= _SMALL and not domain.has_rows:
+    if size <= _SMALL and not domain.is_polyhedral:
         return [pivot_stage, dense_stage]
     if colours(setting) is not None:
         return [relaxed_stage, conjugate_stage]
