@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxcd
+from jaxcd._methods.scalar_sweep import _Windows
 
 N = 140
 
@@ -66,6 +67,28 @@ def test_sparse_layouts_give_the_dense_iterates(kind, layout, blocks, cyclic):
     run = jaxcd.trace(fun, x0, jaxcd.Box(-1, 2), num_steps=1, method=method, blocks=blocks)
     assert_allclose(run.x, xs, atol=1e-10)
     assert_allclose(run.value, [f.value(x) for x in xs], rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "squares"])
+def test_the_tight_loop_on_sparse_columns_gives_the_dense_iterates(kind):
+    fun, f = both(kind, matrix("arrow"))
+    x0 = np.linspace(-2, 2, N)
+
+    def scaling(x, blocks):
+        return np.diag(1 / np.diag(f.hessian(x)))
+
+    xs, _ = reference.run(reference.cyclic, f, reference.box(N, -1, 2), x0, 2, scaling, (1e-3, 0.5))
+    sol = jaxcd.solve(fun, x0, jaxcd.Box(-1, 2), method=jaxcd.Cyclic(), max_steps=2)
+    assert_allclose(sol.x, xs[-1], atol=1e-10)
+
+
+def test_the_columns_that_an_accelerator_reads():
+    A, v = matrix("arrow"), jnp.linspace(-2, 2, N)
+    columns = _Windows(jaxcd.LeastSquares(A, 0)._fitted(N, v.dtype)._model().A)
+    both_ways = jax.jit(jax.vmap(lambda i: (columns.dot(i, v), columns.add(i, v, v[0]))))
+    products, sums = both_ways(jnp.arange(N, dtype=jnp.int32))
+    assert_allclose(products, A.T @ np.asarray(v), atol=1e-13)
+    assert_allclose(sums, np.asarray(v) - 2 * A.T.toarray(), atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "squares", "huber"])

@@ -1,8 +1,10 @@
-"""A pass of unit steps over scalar blocks of a dense quadratic, as one tight loop.
+"""A pass of unit steps over scalar blocks of a quadratic, as one tight loop.
 
 It gives the iterates of the general sweep. On a quadratic, the Armijo test of a unit step holds
 whenever `2 (1 - sigma) T^-1 >= H` in the block, which can be checked once for the whole pass.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,19 +12,21 @@ from jax import Array, lax
 from jaxcd._batching import as_cpu_kernel
 from jaxcd._methods.base import Setting
 from jaxcd._methods.rules import Armijo, StepRule, scalar
-from jaxcd._numerics import entry
+from jaxcd._numerics import entry, put
 from jaxcd._objectives.base import Point
+from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.least_squares import SquaresModel
 from jaxcd._objectives.quadratic import QuadraticModel
+from jaxcd._objectives.sparse import Sparse
 
 _LONGEST_COLUMN = 2048
-"""With longer columns, the overhead of the general sweep no longer shows."""
+"""With longer dense columns, the overhead of the general sweep no longer shows."""
 
 
 def is_scalar_quadratic(setting: Setting) -> bool:
     """Whether `scalar_sweep` applies."""
     model, domain = setting.model, setting.domain
-    if setting.differentiable or model.is_sparse or domain.has_rows or setting.merging != 1:
+    if setting.differentiable or domain.has_rows or setting.merging != 1:
         return False
     if isinstance(model, QuadraticModel):
         height = domain.size
@@ -30,7 +34,8 @@ def is_scalar_quadratic(setting: Setting) -> bool:
         height = model.A.shape[0]
     else:
         return False
-    return height <= _LONGEST_COLUMN and all(group.m == 1 for group in domain.groups)
+    short = model.is_sparse or height <= _LONGEST_COLUMN
+    return short and all(group.m == 1 for group in domain.groups)
 
 
 def takes_unit_steps(rule: StepRule, metric: Array, diagonal: Array) -> Array:
@@ -50,11 +55,67 @@ def scalar_sweep(setting: Setting, point: Point, metric: Array, order: Array) ->
     model, domain = setting.model, setting.domain
     steps = (order, 1 / metric, domain.lower, domain.upper, point.x)
     if isinstance(model, QuadraticModel):
-        data: tuple[Array | None, ...] = (model.Q.by_column, point.grad, None, None)  # type: ignore[union-attr]
+        matrix, data = model.Q, (point.grad, None, None)
     else:
         assert isinstance(model, SquaresModel)
-        data = (model.A.by_column, point.cache - model.data[0], model.q, model.ridge)  # type: ignore[union-attr]
-    return lax.platform_dependent(*steps, *data, cpu=_on_cpu, default=_sweep)
+        matrix, data = model.A, (point.cache - model.data[0], model.q, model.ridge)  # type: ignore[assignment]
+    if isinstance(matrix, Dense):
+        columns: _Columns = _Dense(matrix.by_column)
+        return lax.platform_dependent(*steps, columns, *data, cpu=_on_cpu, default=_sweep)
+    columns = _Nonzeros(matrix.data.values, matrix.data.rows, matrix.data.starts)
+    return lax.platform_dependent(
+        cpu=lambda: _on_cpu(*steps, columns, *data),
+        default=lambda: _sweep(*steps, _Windows(matrix), *data),
+    )
+
+
+class _Dense(NamedTuple):
+    by_column: Array
+
+    def dot(self, i: Array, v: Array) -> Array:
+        return entry(self.by_column, i) @ v
+
+    def add(self, i: Array, v: Array, weight: Array) -> Array:
+        return v + entry(self.by_column, i) * weight
+
+
+class _Nonzeros(NamedTuple):
+    """Sparse columns, read one nonzero at a time."""
+
+    values: Array
+    rows: Array
+    starts: Array
+
+    def dot(self, i: Array, v: Array) -> Array:
+        def term(k: Array, total: Array) -> Array:
+            return total + entry(self.values, k) * entry(v, entry(self.rows, k))
+
+        zero = jnp.zeros((), v.dtype)
+        return lax.fori_loop(entry(self.starts, i), entry(self.starts, i + 1), term, zero)
+
+    def add(self, i: Array, v: Array, weight: Array) -> Array:
+        def term(k: Array, v: Array) -> Array:
+            row = entry(self.rows, k)
+            return put(v, row, entry(v, row) + entry(self.values, k) * weight)
+
+        return lax.fori_loop(entry(self.starts, i), entry(self.starts, i + 1), term, v)
+
+
+class _Windows(NamedTuple):
+    """Sparse columns, each read at once, as an accelerator needs."""
+
+    matrix: Sparse
+
+    def dot(self, i: Array, v: Array) -> Array:
+        column = self.matrix.columns(i[None])
+        return column.tdot(column.read(v))[0]
+
+    def add(self, i: Array, v: Array, weight: Array) -> Array:
+        column = self.matrix.columns(i[None])
+        return column.add(v, column.dot(weight[None]))
+
+
+_Columns = _Dense | _Nonzeros | _Windows
 
 
 def _sweep(
@@ -63,7 +124,7 @@ def _sweep(
     lower: Array,
     upper: Array,
     x: Array,
-    columns: Array,
+    columns: _Columns,
     cache: Array,
     q: Array | None,
     ridge: Array | None,
@@ -76,7 +137,7 @@ def _sweep(
         if q is None or ridge is None:
             g = entry(cache, i)
         else:
-            g = entry(columns, i) @ cache + entry(q, i) + entry(ridge, i) * old
+            g = columns.dot(i, cache) + entry(q, i) + entry(ridge, i) * old
         new = jnp.clip(old - entry(scaling, i) * g, entry(lower, i), entry(upper, i))
         return new, new - old
 
@@ -84,8 +145,7 @@ def _sweep(
     def update(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, cache, new, change = state
         i = entry(order, turn)
-        x = lax.dynamic_update_index_in_dim(x, new, i, 0, allow_negative_indices=False)
-        cache = cache + entry(columns, i) * change
+        x, cache = put(x, i, new), columns.add(i, cache, change)
         return x, cache, *look(turn + 1, x, cache)
 
     return lax.fori_loop(0, len(order), update, (x, cache, *look(jnp.int32(0), x, cache)))[0]
