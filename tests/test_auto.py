@@ -64,6 +64,16 @@ def test_large_least_squares_keeps_full_precision():
         assert_allclose(sol.x, best, atol=1e-7)
 
 
+def test_a_large_dense_quadratic_in_any_units():
+    """Its rough products are in single precision, whose range the last two exceed."""
+    problem = planted(0, "plain", 730)
+    for unit in (1, 1e60, 1e-60):
+        fun = jaxcd.Quadratic(unit * problem.Q, unit * problem.q)
+        sol = jaxcd.solve(fun, np.zeros(730), problem.constraint())
+        assert sol.success and sol.num_steps <= 5, sol
+        assert_allclose(sol.x, problem.x, atol=1e-12)
+
+
 @pytest.mark.parametrize("bias", [False, True])
 def test_svm_dual_with_many_samples(bias):
     rng = np.random.default_rng(2)

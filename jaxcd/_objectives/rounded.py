@@ -32,6 +32,9 @@ class Rounded(Dense):
     def tdot(self, y: Array) -> Array:
         return _through_single(super().tdot, y)
 
+    def diagonal(self) -> Array:
+        return super().diagonal().astype(jnp.float64)
+
     def _sum(self, term: Callable[[Array, Array], Array], v: Array, axis: int) -> Array:
         return _through_single(lambda v: Dense._sum(self, term, v, axis), v)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import divide, eps, finite_part, largest, select
+from jaxcd._numerics import divide, eps, finite_part, largest, select, when
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.step import Step, step_within
@@ -27,11 +27,11 @@ class Tolerance(NamedTuple):
 
 def tolerance(setting: Setting, point: Point) -> Tolerance:
     """What rounding allows at this point."""
-    unit, model = eps(point.x), setting.rough or setting.model
+    unit, model = eps(point.x), setting.model
     weights = jnp.abs(point.x) + _floor(setting, point.x)
     size = largest(weights)
     weights = divide(weights, size, 1)
-    fixed, spread = model.gradient_terms(setting.nudged(point), weights)
+    fixed, spread = _gradient_terms(setting, setting.nudged(point), weights)
     terms = finite_part(fixed + size * spread)
     loose = unit ** (2 / 3) * terms
     if not model.is_quadratic:
@@ -71,6 +71,19 @@ def excess(domain: Domain, step: Step, allowed: Array) -> Array:
             allowed, domain.block_max(jnp.where(step.bound == 0, allowed + tied, 0))
         )
     return largest(jnp.where(step.d == 0, 0, step.d / allowed))
+
+
+def _gradient_terms(setting: Setting, point: Point, weights: Array) -> tuple[Array, Array]:
+    """From the rough model, unless the data is beyond the range of its precision."""
+
+    def exact(_: object = None) -> tuple[Array, Array]:
+        return setting.model.gradient_terms(point, weights)
+
+    if setting.rough is None:
+        return exact()
+    fixed, spread = setting.rough.gradient_terms(point, weights)
+    in_range = jnp.all(jnp.isfinite(fixed + spread) & (spread > 1e-30))
+    return when(~in_range, exact, (fixed, spread))
 
 
 def _floor(setting: Setting, x: Array) -> Array:
