@@ -19,13 +19,14 @@ Member = Callable[[list[Any], list[Any]], Any]
 """One member of a batch, as a function of its own leaves and of those that all share."""
 
 
-def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_chunks(function: Callable[..., Any], budget: int = _CACHE_BYTES) -> Callable[..., Any]:
     """Give a function of pytrees of arrays its own rule for `vmap`.
 
     Plain `vmap` streams the whole batch through memory at each iteration of each loop, and runs
     until the slowest member is done. On a CPU the batch is instead cut into chunks that stay in
     cache and stop on their own. If the data is on a mesh, each device runs its own share, so that
-    no loop waits for another device. The function must never be differentiated.
+    no loop waits for another device. A chunk's own arguments take at most `budget` bytes. The
+    function must never be differentiated.
     """
     compiled = jax.jit(function)
     wrapped = jax.custom_batching.custom_vmap(compiled)
@@ -33,7 +34,7 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         member, own, shared = _split(compiled, batched, args)
-        run = partial(_on_device, member)
+        run = partial(_on_device, member, budget)
         mesh = _mesh_of(own)
         result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
         return result, jax.tree.map(lambda _: True, result)
@@ -140,10 +141,10 @@ def _on_mesh(run: Member, mesh: Any, own: list[Any], shared: list[Any]) -> Any:
     return jax.tree.map(lambda leaf: leaf[:size], result)
 
 
-def _on_device(member: Member, own: list[Any], shared: list[Any]) -> Any:
+def _on_device(member: Member, budget: int, own: list[Any], shared: list[Any]) -> Any:
     size, whole = len(own[0]), jax.vmap(member, (0, None))
     sizes = [leaf.size * leaf.dtype.itemsize for leaf in own]
-    most = min(_MOST_MEMBERS, _CACHE_BYTES * size // max(sum(sizes), 1))
+    most = min(_MOST_MEMBERS, budget * size // max(sum(sizes), 1))
     count = -(-size // max(most, 1))
     if count <= 1:
         return whole(own, shared)

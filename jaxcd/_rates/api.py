@@ -15,6 +15,9 @@ from jaxcd._problem import Arguments, read_arguments
 from jaxcd._rates.analysis import compute_local_model, compute_rate
 from jaxcd._rates.results import LocalModel, Rate
 
+_CHUNK_BYTES = 3 * 2**16
+"""A rate holds several matrices the size of its Hessian, so its chunks are small."""
+
 
 def rate(
     fun: Callable[..., Any],
@@ -89,7 +92,7 @@ def read_rate_arguments(
 
 def _compiled(compute: Callable[[Arguments], Any]) -> Callable[[Arguments], Any]:
     """Compile `compute`, with batches run in chunks unless they are differentiated."""
-    chunked = in_chunks(compute)
+    chunked = in_chunks(compute, _CHUNK_BYTES)
 
     @jax.custom_jvp
     def run(arguments: Arguments) -> Any:
