@@ -119,6 +119,7 @@ WORKLOAD = Workload(
     limits={"residual": ACCURACY},
     contenders=(
         *common.ours_rows(ours, ACCURACY),
+        common.sharded_row(ours),
         Contender("jaxopt BoxCDQP", jaxopt_cd, ladder=tolerances(6, 11, start=8)),
         Contender("DAQP loop", daqp_loop, ladder=tolerances(4, 10, 6, option="primal_tol")),
         Contender("qpax", qpax_interior, ladder=QPAX_LADDER),

@@ -1,5 +1,7 @@
 """Pieces that several workloads share."""
 
+import math
+import os
 from functools import partial
 
 import numpy as np
@@ -32,6 +34,21 @@ def ours_rows(prepare, tol, name="jaxcd"):
         Contender(name, prepare, "ours"),
         Contender(f"{name}, tol={tol:g}", partial(prepare, tol=tol), "variant"),
     )
+
+
+def _sharded(prepare, data):
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    count = math.gcd(jax.device_count(), len(data["q"]))
+    mesh = jax.sharding.Mesh(jax.devices()[:count], ("batch",))
+    split = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("batch"))
+    return prepare({name: jax.device_put(v, split) for name, v in data.items() if np.ndim(v)})
+
+
+def sharded_row(prepare):
+    """jaxcd with its batch split over all devices. Each core of a CPU is made a device."""
+    return Contender("jaxcd, sharded", partial(_sharded, prepare), "variant")
 
 
 def gradient_row(prepare):

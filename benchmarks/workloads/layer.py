@@ -72,6 +72,7 @@ WORKLOAD = Workload(
     limits={"residual": batch.ACCURACY, "value": 1e-8, "gradient": 1e-4},
     contenders=(
         *common.ours_rows(ours, batch.ACCURACY),
+        common.sharded_row(ours),
         Contender("jaxcd, forward only", partial(ours, derivative=False), "forward"),
         Contender("qpax", qpax_layer, ladder=batch.QPAX_LADDER),
         common.gradient_row(batch.gradient),

@@ -67,6 +67,7 @@ WORKLOAD = Workload(
     limits={"rate": 1e-8},
     contenders=(
         Contender("jaxcd", ours, "ours"),
+        common.sharded_row(ours),
         Contender("NumPy batched", numpy_batched, compiles=False),
         Contender("NumPy loop", numpy_loop, compiles=False),
     ),

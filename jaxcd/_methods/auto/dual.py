@@ -47,6 +47,20 @@ class _Model(NamedTuple):
     def image(self, d: Array) -> Array:
         return self.root * matmul(d, self.columns) + self.rest
 
+    def only(self, index: Array, d: Array) -> "_Model":
+        """The model of these entries of a box, with the others held at `d`."""
+        room, groups = self.room, (Group(len(index), 1, 0, 0),)
+        lower, upper = take(room.lower, index), take(room.upper, index)
+        return _Model(
+            room=Domain(lower, upper, room.lo, room.hi, room.matrices[:1], groups),
+            columns=take(self.columns, index),
+            root=self.root,
+            ridge=take(self.ridge, index),
+            diagonal=take(self.diagonal, index),
+            goal=take(self.goal, index),
+            rest=self.image(d.at[index].set(0)),
+        )
+
 
 class _State(NamedTuple):
     u: Array
@@ -110,9 +124,8 @@ def _iterate(model: _Model, state: _State) -> _State:
         stride, yes, turns = t * jnp.linalg.norm(move), jnp.bool_(True), state.turns + 1
         return _State(u + t * move, g + t * w, centre, end, weight, stride, yes, turns, met)
 
-    near = (
-        state.moved & ~state.finished & (jnp.sum(error**2) <= jnp.sum(proximal * (d - centre) ** 2))
-    )
+    near = jnp.sum(error**2) <= jnp.sum(proximal * (d - centre) ** 2)
+    near &= state.moved & ~state.finished
     lighter = jnp.maximum(weight / 3, _least_weight(g))
     recentred = state._replace(centre=d, d=d, weight=lighter, moved=jnp.bool_(False))
     return when(~near, newton, recentred)
@@ -127,13 +140,8 @@ def _shrunk(model: _Model, state: _State, size: int) -> _State:
 
     def search(_: _State) -> _State:
         nearness, index = lax.top_k(-distance, size)
-        lower, upper, columns, ridge, diagonal, goal, g, centre, kept = (
-            take(v, index)
-            for v in (room.lower, room.upper, model.columns, *model[3:6], *state[1:4])
-        )
-        box = Domain(lower, upper, room.lo, room.hi, room.matrices[:1], (Group(size, 1, 0, 0),))
-        rest, radius = model.image(d.at[index].set(0)), -nearness[-1].astype(d.dtype)
-        part = _Model(box, columns, model.root, ridge, diagonal, goal, rest)
+        part, radius = model.only(index, d), -nearness[-1].astype(d.dtype)
+        g, centre, kept = (take(v, index) for v in (state.g, state.centre, d))
 
         def going(now: _State) -> Array:
             return _is_going(now) & (jnp.linalg.norm(now.u - state.u) <= radius)

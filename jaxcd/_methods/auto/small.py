@@ -87,9 +87,8 @@ def pivot_search(task: Task, hessian: Array) -> Proposal:
 
 @as_cpu_kernel
 def _on_box(H: Array, g: Array, box: _Box) -> tuple[Array, Array]:
-    guess, slope = lax.fori_loop(
-        0, _SWEEPS, lambda _, s: _sweep(H, box, *s), (jnp.zeros_like(g), g)
-    )
+    start = jnp.zeros_like(g), g
+    guess, slope = lax.fori_loop(0, _SWEEPS, lambda _, pair: _sweep(H, box, *pair), start)
     state = _pivots(box, _start(H, box, guess, slope))
     finished, d = _in_time(state), _refined(state, g + state.d @ H).d
     return jnp.where(finished, jnp.clip(d, box.low, box.high), guess), finished
@@ -110,6 +109,7 @@ def _on_sections(H: Array, g: Array, box: _Box, equations: _Equations) -> tuple[
 
     def settle(_: Array, pair: tuple[_State, Array]) -> tuple[_State, Array]:
         state = _pivots(box, pair[0])
+        # The push is the change of the multipliers, and also the gradient of the penalty.
         push = stiff * equations.pull(state.d)
         return _refined(state, pair[1] + state.d @ H + 2 * push), pair[1] + push
 
