@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcd._batching import as_cpu_kernel
-from jaxcd._numerics import entry, matmul
+from jaxcd._numerics import entry, matmul, put
 
 Pair = tuple[Array, Array]
 
@@ -74,7 +74,7 @@ def _small_cholesky(matrix: Array) -> Array:
         pivot = entry(row, j)
         row = row * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
         row = jnp.where(jnp.arange(len(U), dtype=j.dtype) >= j, row, 0)
-        return lax.dynamic_update_index_in_dim(U, row, j, 0, allow_negative_indices=False)
+        return put(U, j, row)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), add_row, jnp.zeros_like(matrix))
 

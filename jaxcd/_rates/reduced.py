@@ -4,7 +4,6 @@ The basis is padded to a square: the columns in use come first, in the order of 
 lies within one block.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,14 +13,13 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxcd._factors import eigh, forward_solve, inverse_factor
-from jaxcd._numerics import finite_part, matmul
+from jaxcd._numerics import entry, finite_part, matmul, put
 from jaxcd._rates.scheme import Scheme
 from jaxcd._rates.site import follow_rows
 from jaxcd._sets.domain import Domain, Span, join
 from jaxcd._sets.face import Face
 from jaxcd._sets.partition import take
 
-_FORWARD = {"allow_negative_indices": False}
 _SMALL = 64
 """Up to this size a loop over the rows solves a batch of triangles faster than LAPACK."""
 
@@ -164,9 +162,8 @@ def sweep_matrix(A: Array, block: Array) -> Array:
         return forward_solve(*jax.vmap(split)(A, places, block))
 
     def substitute(S: Array, i: Array) -> tuple[Array, None]:
-        row = partial(lax.dynamic_index_in_dim, index=i, keepdims=False, **_FORWARD)
-        lower, rest = split(row(A), i, row(block))
-        return lax.dynamic_update_index_in_dim(S, rest - matmul(lower, S), i, 0, **_FORWARD), None
+        lower, rest = split(entry(A, i), i, entry(block, i))
+        return put(S, i, rest - matmul(lower, S)), None
 
     return lax.scan(substitute, jnp.zeros_like(A), places)[0]
 
