@@ -13,11 +13,10 @@ from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.linear_model import LinearModel
 from jaxcd._objectives.quadratic import Quadratic
+from jaxcd._optax import ProjectedState, projected
 from jaxcd._rates.api import local_model, rate
 from jaxcd._rates.bounds import rate_bounds
-from jaxcd._rates.diagnose import Diagnosis, diagnose
 from jaxcd._rates.results import LocalModel, Rate
-from jaxcd._rates.tune import tune
 from jaxcd._sets.box import Box, NonNegative
 from jaxcd._sets.box_section import BoxSection
 from jaxcd._sets.from_scipy import from_scipy
@@ -26,9 +25,10 @@ from jaxcd._sets.product import Multipliers
 from jaxcd._sets.simplex import Simplex
 from jaxcd._solve.results import Solution, Status, Trace
 from jaxcd._solve.solve import project, solve
+from jaxcd._solve.stepping import State, init, step
 from jaxcd._solve.trace import trace
-from jaxcd._training.projected import ProjectedState, projected
-from jaxcd._training.stepping import State, init, step
+from jaxcd._tuning.diagnose import Diagnosis, diagnose
+from jaxcd._tuning.tune import tune
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcd._inputs import as_array, is_traced
+from jaxcd._core.inputs import as_array, is_traced
 from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._solve.results import Trace
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import finite_part
+from jaxcd._core.numerics import finite_part
+from jaxcd._core.variables import Variables
+from jaxcd._derivatives.step import differentiable_step
+from jaxcd._kernels.portable.step import Step, scaled_step
 from jaxcd._objectives.base import Model, Point
-from jaxcd._sets.differentiable import differentiable_step
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.partition import Merging, Partition, partition
-from jaxcd._sets.step import Step, scaled_step
-from jaxcd._variables import Variables
 
 
 class Setting(NamedTuple):

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from jaxcd._core.tree import pytree
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scaled import JointMethod
 from jaxcd._methods.scalings import Explicit
 from jaxcd._sets.partition import Partition, partition
-from jaxcd._tree import pytree
 
 
 @pytree

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import finite_part
+from jaxcd._core.tree import pytree
 from jaxcd._methods.base import Move, Setting
 from jaxcd._methods.scaled import ScaledMethod, family_attempts
 from jaxcd._methods.sweep import Progress, Sweep
-from jaxcd._numerics import finite_part
 from jaxcd._objectives.base import Point
-from jaxcd._tree import pytree
 
 
 @pytree

@@ -1,7 +1,7 @@
 """All blocks at once."""
 
+from jaxcd._core.tree import pytree
 from jaxcd._methods.scaled import JointMethod
-from jaxcd._tree import pytree
 
 
 @pytree

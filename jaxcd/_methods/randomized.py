@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._inputs import as_number
+from jaxcd._core.inputs import as_number
+from jaxcd._core.tree import assign, pytree
 from jaxcd._methods.base import Move, Setting
 from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.sweep import Sweep
 from jaxcd._objectives.base import Point
-from jaxcd._tree import assign, pytree
 
 
 @pytree

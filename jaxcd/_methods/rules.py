@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._inputs import as_number
-from jaxcd._numerics import eps, huge
-from jaxcd._tree import assign, pytree
+from jaxcd._core.inputs import as_number
+from jaxcd._core.numerics import eps, huge
+from jaxcd._core.tree import assign, pytree
 
 Terms = tuple[Array, Array, Array]
 """For a step `d` of size `a`: `d'(aT)^-1 d`, the gap, and `f(x + d) - f(x) - grad'd`."""

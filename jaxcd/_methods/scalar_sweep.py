@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._batching import as_cpu_kernel
+from jaxcd._core.batching import as_cpu_kernel
+from jaxcd._core.numerics import entry, put
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.sparse import Sparse
 from jaxcd._methods.base import Setting
 from jaxcd._methods.rules import Armijo, StepRule, scalar
-from jaxcd._numerics import entry, put
 from jaxcd._objectives.base import Point
-from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.least_squares import SquaresModel
 from jaxcd._objectives.quadratic import QuadraticModel
-from jaxcd._objectives.sparse import Sparse
 
 _LONGEST_COLUMN = 2048
 """With longer dense columns, the overhead of the general sweep no longer shows."""

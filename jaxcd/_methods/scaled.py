@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._core.numerics import largest, take
+from jaxcd._core.tree import assign, pytree, replace
+from jaxcd._core.variables import Variables
+from jaxcd._kernels.portable.step import model_terms
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._methods.rules import StepRule, Terms, read_rule
 from jaxcd._methods.scalings import (
@@ -19,13 +23,9 @@ from jaxcd._methods.scalings import (
     definite,
     read_scaling,
 )
-from jaxcd._numerics import largest
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
-from jaxcd._sets.partition import Family, Partition, take
-from jaxcd._sets.step import model_terms
-from jaxcd._tree import assign, pytree, replace
-from jaxcd._variables import Variables
+from jaxcd._sets.partition import Family, Partition
 
 
 @pytree

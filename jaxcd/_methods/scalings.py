@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._factors import cholesky, eigh, inverse
-from jaxcd._inputs import as_array, as_number, is_traced
+from jaxcd._core.inputs import as_array, as_number, is_traced
+from jaxcd._core.numerics import divide, eps, finite_part, largest, matmul, require_dense, when
+from jaxcd._core.tracing import trace_function
+from jaxcd._core.tree import assign, pytree, replace, static
+from jaxcd._core.variables import Variables, is_list_of_numbers
+from jaxcd._linalg.factors import cholesky, eigh, inverse
 from jaxcd._methods.rules import scalar
-from jaxcd._numerics import divide, eps, finite_part, largest, matmul, require_dense, when
 from jaxcd._sets.partition import Partition
-from jaxcd._tracing import trace_function
-from jaxcd._tree import assign, pytree, replace, static
-from jaxcd._variables import Variables, is_list_of_numbers
 
 Metrics = list[Array]
 """For each family of blocks, `(n, m)` diagonals or `(n, m, m)` matrices."""

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import entry, finite_part, largest, take, when
 from jaxcd._methods.base import Move, Setting
 from jaxcd._methods.rules import Terms
 from jaxcd._methods.scalar_sweep import is_scalar_quadratic, scalar_sweep, takes_unit_steps
 from jaxcd._methods.scaled import ScaledMethod, block_attempt
 from jaxcd._methods.scalings import Explicit, Metrics, definite
-from jaxcd._numerics import entry, finite_part, largest, when
 from jaxcd._objectives.base import Model, Point
-from jaxcd._sets.partition import take
 
 
 class Progress(NamedTuple):

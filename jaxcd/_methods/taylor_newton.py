@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import cholesky, inverse
-from jaxcd._inputs import as_count
+from jaxcd._core.inputs import as_count
+from jaxcd._core.numerics import finite_part, matmul, require_dense
+from jaxcd._core.tree import assign, pytree, static
+from jaxcd._linalg.factors import cholesky, inverse
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._methods.gradient_projection import one_block
 from jaxcd._methods.jacobi import Jacobi
 from jaxcd._methods.rules import StepRule, read_rule
 from jaxcd._methods.scaled import joint_step
 from jaxcd._methods.scalings import Newton
-from jaxcd._numerics import finite_part, matmul, require_dense
 from jaxcd._objectives.base import Point
-from jaxcd._tree import assign, pytree, static
 
 
 @pytree

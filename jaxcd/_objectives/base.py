@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._numerics import eps, largest
-from jaxcd._variables import read_variables
+from jaxcd._core.numerics import eps, largest
+from jaxcd._core.variables import read_variables
 
 T = TypeVar("T")
 Operator = Callable[[Array], Array]

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array, native
-from jaxcd._numerics import finite_part, largest, probes
+from jaxcd._core.inputs import as_array, native
+from jaxcd._core.numerics import finite_part, largest, probes
+from jaxcd._core.tracing import Traced, trace_function
+from jaxcd._core.tree import pytree
+from jaxcd._core.variables import Variables
 from jaxcd._objectives.base import (
     Model,
     Objective,
@@ -19,9 +22,6 @@ from jaxcd._objectives.base import (
     dense_operator,
     remainder_between,
 )
-from jaxcd._tracing import Traced, trace_function
-from jaxcd._tree import pytree
-from jaxcd._variables import Variables
 
 
 @pytree

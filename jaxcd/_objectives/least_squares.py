@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._inputs import as_array
+from jaxcd._core.inputs import as_array
+from jaxcd._core.tree import assign, pytree, replace
+from jaxcd._linalg.matrix import apply, check_columns, operator, read_matrix, read_vector
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.linear_model import RowModel, fit_terms
-from jaxcd._objectives.matrix import apply, check_columns, operator, read_matrix, read_vector
-from jaxcd._tree import assign, pytree, replace
 
 
 @pytree

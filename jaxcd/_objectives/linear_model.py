@@ -8,18 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array, native
-from jaxcd._numerics import eps, finite_part, largest, matmul
-from jaxcd._objectives.base import (
-    Model,
-    Objective,
-    Operator,
-    Point,
-    Restriction,
-    choose_remainder,
-)
-from jaxcd._objectives.dense import Dense
-from jaxcd._objectives.matrix import (
+from jaxcd._core.inputs import as_array, native
+from jaxcd._core.numerics import eps, finite_part, largest, matmul, take
+from jaxcd._core.tracing import trace_function
+from jaxcd._core.tree import assign, pytree, replace, static
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.matrix import (
     Matrix,
     apply,
     cast_matrix,
@@ -28,9 +22,14 @@ from jaxcd._objectives.matrix import (
     read_matrix,
     read_vector,
 )
-from jaxcd._sets.partition import take
-from jaxcd._tracing import trace_function
-from jaxcd._tree import assign, pytree, replace, static
+from jaxcd._objectives.base import (
+    Model,
+    Objective,
+    Operator,
+    Point,
+    Restriction,
+    choose_remainder,
+)
 
 
 @pytree

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._inputs import as_array
-from jaxcd._numerics import matmul
-from jaxcd._objectives.base import Model, Objective, Operator, Point, Restriction
-from jaxcd._objectives.dense import Dense
-from jaxcd._objectives.matrix import (
+from jaxcd._core.inputs import as_array
+from jaxcd._core.numerics import matmul, take
+from jaxcd._core.tree import assign, pytree, replace
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.matrix import (
     Matrix,
     apply,
     cast_matrix,
@@ -18,8 +18,7 @@ from jaxcd._objectives.matrix import (
     read_matrix,
     read_vector,
 )
-from jaxcd._sets.partition import take
-from jaxcd._tree import assign, pytree, replace
+from jaxcd._objectives.base import Model, Objective, Operator, Point, Restriction
 
 
 @pytree

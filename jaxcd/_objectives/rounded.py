@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import divide, largest, matmul
+from jaxcd._core.numerics import divide, largest, matmul
+from jaxcd._core.tree import pytree, replace
+from jaxcd._linalg.dense import Dense
 from jaxcd._objectives.base import Model
-from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.function import Function
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
 from jaxcd._objectives.rounded_function import RoundedFunction, multiplied, operands
-from jaxcd._tree import pytree, replace
 
 _LARGE = 2**19
 

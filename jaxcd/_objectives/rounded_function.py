@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxcd._core.tree import pytree
 from jaxcd._objectives.function import Function
-from jaxcd._tree import pytree
 
 
 @pytree

@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import forward_solve
+from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
+from jaxcd._linalg.factors import forward_solve
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
-from jaxcd._problem import Arguments, Problem
-from jaxcd._rates import dense, large
-from jaxcd._rates.margin import margin
-from jaxcd._rates.reduced import Basis, Frame, earlier
+from jaxcd._rates.dense import figures as dense
+from jaxcd._rates.dense.reduced import Basis, Frame, earlier
+from jaxcd._rates.local.margin import margin
+from jaxcd._rates.local.scheme import Scheme
+from jaxcd._rates.local.site import Site, evaluate_inside, face_of, locate
+from jaxcd._rates.local.verdict import Verdict, judge
+from jaxcd._rates.matrix_free import figures as large
 from jaxcd._rates.results import LocalModel, Rate
-from jaxcd._rates.scheme import Scheme
-from jaxcd._rates.site import Site, evaluate_inside, face_of, locate
-from jaxcd._rates.verdict import Verdict, judge
+from jaxcd._solve.problem import Arguments, Problem
 
 SPARSE_LIMIT = 1024
 """The most variables for which a sparse objective is analysed with dense matrices."""

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._batching import in_chunks, mesh_context
+from jaxcd._core.batching import in_chunks, mesh_context
 from jaxcd._methods.base import Method
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.taylor_newton import TaylorNewton
-from jaxcd._problem import Arguments, read_arguments
 from jaxcd._rates.analysis import compute_local_model, compute_rate
 from jaxcd._rates.results import LocalModel, Rate
+from jaxcd._solve.problem import Arguments, read_arguments
 
 _CHUNK_BYTES = 3 * 2**16
 """A rate holds several matrices the size of its Hessian, so its chunks are small."""

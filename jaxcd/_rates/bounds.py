@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import eigh, inverse_factor
-from jaxcd._inputs import as_array
+from jaxcd._core.inputs import as_array
+from jaxcd._core.numerics import divide, eps, largest, matmul, probes, require_dense
+from jaxcd._linalg.factors import eigh, inverse_factor
 from jaxcd._methods.base import Method
 from jaxcd._methods.scalings import Explicit
-from jaxcd._numerics import divide, eps, largest, matmul, probes, require_dense
 from jaxcd._objectives.quadratic import Quadratic
-from jaxcd._problem import Arguments
 from jaxcd._rates.api import read_rate_arguments
-from jaxcd._rates.dense import Reduction, curvature_of, sweep_radius
-from jaxcd._rates.reduced import Basis, Submatrix
+from jaxcd._rates.dense.figures import Reduction, curvature_of, sweep_radius
+from jaxcd._rates.dense.reduced import Basis, Submatrix
+from jaxcd._rates.dense.spectrum import Spectrum, distance_from_one
+from jaxcd._rates.local.scheme import Scheme, descent, shrinkage
+from jaxcd._rates.local.site import evaluate_inside, locate
+from jaxcd._rates.local.slopes import root, with_slope
+from jaxcd._rates.local.verdict import judge
 from jaxcd._rates.results import RateBounds
-from jaxcd._rates.scheme import Scheme, descent, shrinkage
-from jaxcd._rates.site import evaluate_inside, locate
-from jaxcd._rates.slopes import root, with_slope
-from jaxcd._rates.spectrum import Spectrum, distance_from_one
-from jaxcd._rates.verdict import judge
+from jaxcd._solve.problem import Arguments
 
 _STARTS = 6
 _ASCENTS = 24

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_number
+from jaxcd._core.inputs import as_number
+from jaxcd._core.tree import pytree
 from jaxcd._solve.results import show
-from jaxcd._tree import pytree
 
 _REASONS = {
     "optimal": "x is not close to a minimiser: solve with a tighter tol.",

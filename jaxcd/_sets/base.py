@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import broadcast
+from jaxcd._core.inputs import broadcast
 
 
 class Blocks(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._inputs import as_array, broadcast
+from jaxcd._core.inputs import as_array, broadcast
+from jaxcd._core.tree import assign, pytree
 from jaxcd._sets.base import Blocks, Set
-from jaxcd._tree import assign, pytree
 
 
 @pytree

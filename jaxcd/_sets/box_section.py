@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._inputs import as_array, broadcast
+from jaxcd._core.inputs import as_array, broadcast
+from jaxcd._core.tree import assign, pytree
 from jaxcd._sets.base import Blocks, Set, count_blocks, per_block, stack_rows
 from jaxcd._sets.box import read_bounds
-from jaxcd._tree import assign, pytree
 
 
 @pytree

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import eps, largest, matmul
+from jaxcd._core.numerics import eps, largest, matmul
+from jaxcd._core.tree import pytree, replace, static
 from jaxcd._sets.base import Blocks
-from jaxcd._tree import pytree, replace, static
 
 ON_FACE = 32
 """A point within this many roundings of a constraint lies on it."""

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._factors import svd
-from jaxcd._numerics import divide, eps, largest
+from jaxcd._core.numerics import divide, eps, largest
+from jaxcd._core.tree import pytree
+from jaxcd._linalg.factors import svd
 from jaxcd._sets.domain import Active, Domain, Span, combine, join, multiply
-from jaxcd._tree import pytree
 
 
 @pytree

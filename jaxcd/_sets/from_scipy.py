@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcd._inputs import as_array
+from jaxcd._core.inputs import as_array
 from jaxcd._sets.base import Set
 from jaxcd._sets.box import Box
 from jaxcd._sets.polyhedron import Polyhedron, dense_rows

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_count
+from jaxcd._core.inputs import as_count
+from jaxcd._core.numerics import take
 from jaxcd._sets.domain import Domain, Group
 
 Merging = int | tuple[tuple[int, ...], ...]
@@ -61,13 +62,6 @@ class Partition(NamedTuple):
         for family in self.families:
             result[family.entries] = family.numbers[:, None]
         return result
-
-
-def take(v: Array, index: Array) -> Array:
-    """`v[index]` for indices that are known to be in range."""
-    if index.size == 0:
-        return jnp.zeros(index.shape + v.shape[1:], v.dtype)
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def read_merging(blocks: Any) -> Merging:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array, is_sparse
-from jaxcd._numerics import DENSE_LIMIT, require_dense
+from jaxcd._core.inputs import as_array, is_sparse
+from jaxcd._core.numerics import DENSE_LIMIT, require_dense
+from jaxcd._core.tree import assign, pytree
 from jaxcd._sets.base import Blocks, Set, count_blocks, per_block, stack_rows
 from jaxcd._sets.box import read_bounds
-from jaxcd._tree import assign, pytree
 
 ENTRY_LIMIT = 16 * DENSE_LIMIT**2
 """The most entries in the rows of one polyhedron."""

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._core.tree import pytree, static
+from jaxcd._core.variables import Variables, read_variables
 from jaxcd._sets.base import Blocks, Set
 from jaxcd._sets.box import Box
 from jaxcd._sets.domain import Domain
-from jaxcd._tree import pytree, static
-from jaxcd._variables import Variables, read_variables
 
 
 class Multipliers(NamedTuple):

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._batching import in_chunks
-from jaxcd._implicit import Pair, no_tangent, tangents, with_rule
-from jaxcd._linear import solve_on_face
+from jaxcd._core.batching import in_chunks
+from jaxcd._core.numerics import DENSE_LIMIT, finite_part
+from jaxcd._derivatives.implicit import Pair, no_tangent, tangents, with_rule
+from jaxcd._kernels.portable.face import solve_on_face
 from jaxcd._methods.auto.stages import estimate_diagonal
-from jaxcd._numerics import DENSE_LIMIT, finite_part
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.least_squares import LeastSquares
 from jaxcd._objectives.quadratic import Quadratic
-from jaxcd._problem import Problem
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._solve.driver import Limits, Outcome, run
+from jaxcd._solve.problem import Problem
 from jaxcd._solve.results import Status
 
 DIRECT_LIMIT = 512

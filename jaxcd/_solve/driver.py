@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._implicit import Optimum
-from jaxcd._numerics import largest, select, when
+from jaxcd._core.numerics import largest, select, when
+from jaxcd._core.progress import Bar
+from jaxcd._derivatives.implicit import Optimum
 from jaxcd._objectives.base import Point
-from jaxcd._problem import Problem
-from jaxcd._progress import Bar
+from jaxcd._solve.problem import Problem
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
 from jaxcd._solve.stopping import unit_step

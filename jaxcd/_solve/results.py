@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import is_traced
-from jaxcd._rates.observed import observed_rate
-from jaxcd._tree import pytree
+from jaxcd._core.inputs import is_traced
+from jaxcd._core.tree import pytree
+from jaxcd._solve.observed import observed_rate
 
 
 class Status(enum.IntEnum):

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._batching import placed_by_compiler
-from jaxcd._inputs import as_array, as_count, is_traced
+from jaxcd._core.batching import placed_by_compiler
+from jaxcd._core.inputs import as_array, as_count, is_traced
+from jaxcd._core.progress import read_progress
+from jaxcd._derivatives.step import differentiable_step
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method
 from jaxcd._methods.rules import scalar
-from jaxcd._problem import Arguments, read_arguments, read_key
-from jaxcd._progress import read_progress
-from jaxcd._sets.differentiable import differentiable_step
 from jaxcd._sets.product import Product, read_product
 from jaxcd._solve.derivative import minimise
 from jaxcd._solve.driver import Limits
+from jaxcd._solve.problem import Arguments, read_arguments, read_key
 from jaxcd._solve.results import Solution
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import finite_part, largest, select
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import finite_part, largest, select
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
 from jaxcd._solve.results import Status

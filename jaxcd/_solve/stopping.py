@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._core.numerics import divide, eps, finite_part, largest, select, when
+from jaxcd._kernels.portable.step import Step, step_within
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import divide, eps, finite_part, largest, select, when
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
-from jaxcd._sets.step import Step, step_within
 
 _ROUNDINGS = 8
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._inputs import as_count
+from jaxcd._core.inputs import as_count
+from jaxcd._core.numerics import largest, select
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method, Setting
-from jaxcd._numerics import largest, select
 from jaxcd._objectives.base import Point
-from jaxcd._problem import Arguments, read_arguments, read_key
 from jaxcd._sets.domain import Domain
+from jaxcd._solve.problem import Arguments, read_arguments, read_key
 from jaxcd._solve.results import Status, Trace
 from jaxcd._solve.start import RUNNING, begin, is_finite
 from jaxcd._solve.stopping import tolerance

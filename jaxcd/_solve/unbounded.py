@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._linear import conjugate_gradient
+from jaxcd._core.numerics import divide, eps, huge, largest, when
+from jaxcd._linalg.krylov import conjugate_gradient
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import divide, eps, huge, largest, when
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face

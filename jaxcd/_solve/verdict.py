@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcd._core.numerics import eps, largest, when
+from jaxcd._kernels.portable.step import Step
 from jaxcd._methods.base import Method, Setting
-from jaxcd._numerics import eps, largest, when
 from jaxcd._objectives.base import Point
-from jaxcd._sets.step import Step
 from jaxcd._solve.results import Status
 from jaxcd._solve.start import first_status
 from jaxcd._solve.stopping import Tolerance, excess, still_holds, tolerance

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import matmul
-from jaxcd._rates.margin import margin
-from jaxcd._rates.site import Site
-from jaxcd._rates.verdict import NEAR
+from jaxcd._core.numerics import matmul
+from jaxcd._rates.local.margin import margin
+from jaxcd._rates.local.site import Site
+from jaxcd._rates.local.verdict import NEAR
 
 _STANDARD_ERRORS = 2
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcd._core.tracing import Traced, trace_function
+from jaxcd._core.tree import pytree
+from jaxcd._core.variables import Variables
 from jaxcd._objectives.base import Model, Operator, Point, Restriction, remainder_between
 from jaxcd._objectives.function import Function
-from jaxcd._tracing import Traced, trace_function
-from jaxcd._tree import pytree
-from jaxcd._variables import Variables
 
 
 @pytree

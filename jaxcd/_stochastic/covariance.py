@@ -8,31 +8,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import eigh, inverse_factor
-from jaxcd._inputs import as_number
+from jaxcd._core.inputs import as_number
+from jaxcd._core.numerics import divide, eps, finite_part, matmul, require_dense
+from jaxcd._core.tree import pytree, static
+from jaxcd._core.variables import Variables
+from jaxcd._linalg.factors import eigh, inverse_factor
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.greedy import Greedy
 from jaxcd._methods.rules import scalar
 from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.taylor_newton import TaylorNewton
-from jaxcd._numerics import divide, eps, finite_part, matmul, require_dense
 from jaxcd._objectives.base import Point
 from jaxcd._objectives.function import Function
-from jaxcd._problem import Arguments
 from jaxcd._rates.analysis import _iteration
-from jaxcd._rates.reduced import Basis, Frame
-from jaxcd._rates.scheme import Scheme, descent
-from jaxcd._rates.site import evaluate_inside, locate
+from jaxcd._rates.dense.reduced import Basis, Frame
+from jaxcd._rates.local.scheme import Scheme, descent
+from jaxcd._rates.local.site import evaluate_inside, locate
 from jaxcd._sets.face import Face
 from jaxcd._sets.partition import read_merging
 from jaxcd._sets.product import read_product
+from jaxcd._solve.problem import Arguments
 from jaxcd._stochastic.assumptions import judge
 from jaxcd._stochastic.average import Average, Chunk, read_loss
 from jaxcd._stochastic.sources import DataSet, chunk_width, read_samples
 from jaxcd._stochastic.stationary import after_fixed_steps, after_random_steps, congruence
-from jaxcd._tree import pytree, static
-from jaxcd._variables import Variables
 
 
 @pytree

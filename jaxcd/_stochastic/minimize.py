@@ -8,22 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._inputs import as_count, is_traced
+from jaxcd._core.inputs import as_count, is_traced
+from jaxcd._core.numerics import select
+from jaxcd._core.progress import Bar, read_progress
+from jaxcd._core.tree import pytree, static
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
-from jaxcd._numerics import select
 from jaxcd._objectives.function import Function
-from jaxcd._problem import Arguments, key_data
-from jaxcd._progress import Bar, read_progress
 from jaxcd._sets.partition import read_merging
 from jaxcd._sets.product import read_product
+from jaxcd._solve.problem import Arguments, key_data
 from jaxcd._solve.results import Status, Trace
 from jaxcd._solve.start import RUNNING, begin
 from jaxcd._solve.trace import count_active, residual, take_step
 from jaxcd._stochastic.average import Average, read_loss
 from jaxcd._stochastic.sizes import read_sizes
 from jaxcd._stochastic.sources import DataSet, Sampler, chunk_width, read_sampler, read_samples
-from jaxcd._tree import pytree, static
 
 
 @pytree

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_array, as_count, is_traced
+from jaxcd._core.inputs import as_array, as_count, is_traced
 
 _LIMIT = 2**31
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._inputs import as_count, native
-from jaxcd._tracing import Traced, trace_function
-from jaxcd._tree import pytree
-from jaxcd._variables import is_list_of_numbers
+from jaxcd._core.inputs import as_count, native
+from jaxcd._core.tracing import Traced, trace_function
+from jaxcd._core.tree import pytree
+from jaxcd._core.variables import is_list_of_numbers
 
 Draw = Callable[[Array], list[Array]]
 """From the numbers of some samples to their stacked leaves."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxcd._numerics import eps, largest, matmul
+from jaxcd._core.numerics import eps, largest, matmul
 
 
 def congruence(B: Array, X: Array) -> Array:

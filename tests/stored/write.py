@@ -70,7 +70,9 @@ def results():
         "rate": jaxcd.rate(fun, x, box),
         "random rate": jaxcd.rate(fun, x, box, method=jaxcd.Randomized()),
         "local model": jaxcd.local_model(fun, x, box),
-        "bounds": jaxcd.rate_bounds(fun, x, box, U=Q / 2, L=Q, method=jaxcd.Cyclic(jaxcd.Fixed(0.25))),
+        "bounds": jaxcd.rate_bounds(
+            fun, x, box, U=Q / 2, L=Q, method=jaxcd.Cyclic(jaxcd.Fixed(0.25))
+        ),
         "diagnosis": jaxcd.diagnose(fun, x, box),
         "run": jaxcd.stochastic.minimize(
             loss, x, box, samples=samples, sample_size=4, num_steps=2, key=jax.random.key(0)

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import divide, eps, largest, matmul, select, when
+from jaxcd._kernels.portable.step import scaled_step, step_within
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, largest, matmul, select, when
 from jaxcd._objectives.base import Operator
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face
-from jaxcd._sets.step import scaled_step, step_within
 
 
 class _State(NamedTuple):

@@ -16,13 +16,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import cholesky, cholesky_solve
+from jaxcd._core.numerics import divide, eps, matmul, take, when
+from jaxcd._kernels.portable.step import Step, step_within
+from jaxcd._linalg.factors import cholesky, cholesky_solve
 from jaxcd._methods.auto.subsets import sum_over
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, matmul, when
 from jaxcd._sets.domain import Domain, Group
-from jaxcd._sets.partition import take
-from jaxcd._sets.step import Step, step_within
 
 _BUDGET = 400
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._methods.base import Setting
-from jaxcd._numerics import (
+from jaxcd._core.numerics import (
     DENSE_LIMIT,
     anywhere,
     divide,
 )
+from jaxcd._methods.base import Setting
 from jaxcd._objectives.base import Point
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.rounded import Rounded

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import divide, eps, huge, largest, select, when
+from jaxcd._core.tree import pytree
 from jaxcd._methods.auto.gram import rough_gram
 from jaxcd._methods.auto.plan import choose_stages
 from jaxcd._methods.auto.stages import Request, blind_stage, conjugate_stage
 from jaxcd._methods.auto.task import Proposal
 from jaxcd._methods.base import Method, Move, Setting
-from jaxcd._numerics import divide, eps, huge, largest, select, when
 from jaxcd._objectives.base import Point, remainder_between
 from jaxcd._objectives.rounded import rounded
-from jaxcd._tree import pytree
 
 _STEPS_PER_STAGE = 30
 _STEPS_PER_QUADRATIC_STAGE = 6

@@ -1,5 +1,7 @@
 """Which stages of Auto suit which problem."""
 
+from jaxcd._core.numerics import DENSE_LIMIT
+from jaxcd._linalg.dense import Dense
 from jaxcd._methods.auto.stages import (
     Stage,
     blind_stage,
@@ -11,8 +13,6 @@ from jaxcd._methods.auto.stages import (
     relaxed_stage,
 )
 from jaxcd._methods.base import Setting
-from jaxcd._numerics import DENSE_LIMIT
-from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
 

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.numerics import divide, eps, largest, when
+from jaxcd._linalg.sparse import Sparse
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, eps, largest, when
-from jaxcd._objectives.sparse import Sparse
 
 _SWEEPS = 48, 400
 _DECAY = 3.0

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcd._batching import as_cpu_kernel
+from jaxcd._core.batching import as_cpu_kernel
+from jaxcd._core.numerics import divide, entry, eps, largest, matmul, put
+from jaxcd._kernels.portable.pivoting import Tableau
 from jaxcd._methods.auto.task import Proposal, Task, propose
-from jaxcd._numerics import divide, entry, eps, largest, matmul, put
-from jaxcd._pivoting import Tableau
 
 _SWEEPS = 3
 _PIVOTS_PER_ENTRY = 8

@@ -7,16 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._factors import cholesky
-from jaxcd._methods.auto.conjugate import conjugate_search
-from jaxcd._methods.auto.dual import dual_search
-from jaxcd._methods.auto.gram import Gram
-from jaxcd._methods.auto.relaxed import relaxed_search
-from jaxcd._methods.auto.small import pivot_search
-from jaxcd._methods.auto.task import Proposal, Task
-from jaxcd._methods.base import Setting
-from jaxcd._methods.scalings import curvature_floor
-from jaxcd._numerics import (
+from jaxcd._core.numerics import (
     divide,
     eps,
     finite_part,
@@ -25,12 +16,21 @@ from jaxcd._numerics import (
     probes,
     when,
 )
+from jaxcd._kernels.portable.step import model_terms, scaled_step
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.factors import cholesky
+from jaxcd._linalg.sparse import Sparse
+from jaxcd._methods.auto.conjugate import conjugate_search
+from jaxcd._methods.auto.dual import dual_search
+from jaxcd._methods.auto.gram import Gram
+from jaxcd._methods.auto.relaxed import relaxed_search
+from jaxcd._methods.auto.small import pivot_search
+from jaxcd._methods.auto.task import Proposal, Task
+from jaxcd._methods.base import Setting
+from jaxcd._methods.scalings import curvature_floor
 from jaxcd._objectives.base import Operator, Point
-from jaxcd._objectives.dense import Dense
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._objectives.quadratic import QuadraticModel
-from jaxcd._objectives.sparse import Sparse
-from jaxcd._sets.step import model_terms, scaled_step
 
 
 class Request(NamedTuple):

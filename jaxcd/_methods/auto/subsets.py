@@ -5,8 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._numerics import matmul
-from jaxcd._sets.partition import take
+from jaxcd._core.numerics import matmul, take
 
 _CHUNK = 128
 _STRIP = 64

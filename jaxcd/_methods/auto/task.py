@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._numerics import eps, finite_part
+from jaxcd._core.numerics import eps, finite_part
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.face import Face
 

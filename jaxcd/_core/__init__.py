@@ -1,0 +1,1 @@
+"""Pytrees, reading input, tracing, batching and progress."""

@@ -1,0 +1,135 @@
+"""User functions as pytrees: their code is the structure, all they close over is leaves.
+
+A function is traced on every call and compiled once for each distinct program. So a new closure
+over new arrays compiles nothing, a closure over a changed value is never served stale, and
+derivatives reach whatever was captured.
+"""
+
+import os
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcd._core.inputs import native
+from jaxcd._core.tree import pytree, static
+
+
+class Program:
+    """A jaxpr that is equal to any other with the same operations and derivative rules."""
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Any, origin: Any) -> None:
+        self.jaxpr = jaxpr
+        self.outputs = outputs
+        rules: list[str] = []
+        operations = _describe(jaxpr, rules)
+        # JAX's own rules are known by their place in its source. A user's may close over anything.
+        known = all(os.path.dirname(jax.__file__) + os.sep in source for source in rules)
+        self._key = (operations, outputs, None if known else _describe_derivative(jaxpr, origin))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+@pytree
+class Traced:
+    """A function of arrays with fixed shapes. `captured` holds every array that it reads."""
+
+    captured: list[Any]
+    program: Program = static()
+
+    def __call__(self, *inputs: Any) -> Any:
+        outputs = _evaluate(self.program.jaxpr, *self.captured, *inputs)
+        return self.program.outputs.unflatten(outputs)
+
+
+def trace_function(function: Callable[..., Any], origin: Any, *inputs: Any) -> Traced:
+    """Trace `function`, a wrapper of the user's `origin`, on arrays shaped like `inputs`."""
+    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
+    captured = [c if isinstance(c, jax.Array) else native(np.asarray(c)) for c in closed.consts]
+    return Traced(captured, Program(_open(closed), jax.tree.structure(shapes), origin))
+
+
+def _open(closed: Any) -> core.Jaxpr:
+    """The jaxpr without its constants, which a compilation cache must not keep alive."""
+    return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
+
+
+def _evaluate(jaxpr: core.Jaxpr, *operands: Any) -> list[Any]:
+    split = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
+
+
+def _describe_derivative(jaxpr: core.Jaxpr, origin: Any) -> Hashable:
+    """The operations and constants of the derivative, which show what the rules now do."""
+
+    def pull(*operands: Any) -> Any:
+        outputs, backward = jax.vjp(partial(_evaluate, jaxpr), *operands)
+        return backward(outputs)
+
+    try:
+        closed = jax.make_jaxpr(pull)(*(var.aval for var in (*jaxpr.constvars, *jaxpr.invars)))
+        constants = tuple(np.asarray(constant).tobytes() for constant in closed.consts)
+    except Exception:
+        # It is not differentiable in all that it reads: make it unlike any other program.
+        return _Same(origin), object()
+    return _describe(_open(closed), []), constants
+
+
+def _describe(jaxpr: Any, rules: list[str]) -> Hashable:
+    """The operations, as nested tuples. The source of each derivative rule is added to `rules`."""
+    names: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return names.setdefault(atom, len(names))
+
+    inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
+    operations = tuple(
+        (
+            eqn.primitive,
+            tuple(map(name, eqn.invars)),
+            tuple(map(name, eqn.outvars)),
+            tuple((key, _parameter(value, rules)) for key, value in eqn.params.items()),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, operations, tuple(map(name, jaxpr.outvars))
+
+
+def _parameter(value: Any, rules: list[str]) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        constants = tuple(_Same(constant) for constant in getattr(value, "consts", ()))
+        return _describe(getattr(value, "jaxpr", value), rules), constants
+    if isinstance(value, tuple | list):
+        return tuple(_parameter(item, rules) for item in value)
+    if hasattr(value, "call_wrapped") or getattr(value, "__name__", "") == "out_trees":
+        # A derivative rule, opaque and wrapped anew by each trace.
+        rules.append(getattr(getattr(value, "debug_info", None), "func_src_info", None) or "")
+        return rules[-1]
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return value
+
+
+class _Same:
+    """Compares by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value

@@ -1,0 +1,1 @@
+"""The three operations: minimise, solve on a face, and sweep."""

@@ -1,0 +1,1 @@
+"""The operations in JAX, for any device."""

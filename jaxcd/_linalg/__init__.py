@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, factorisations, Krylov methods and eigenvalues."""

@@ -1,0 +1,98 @@
+"""Dense matrices, with the same operations as sparse ones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._core.numerics import matmul, take
+from jaxcd._core.tree import pytree
+
+_IN_CACHE = 2**14
+"""Up to this many entries, forming `|A|` for a product is faster than a fused sum."""
+
+
+class DenseColumns(NamedTuple):
+    """A few columns, one in each row of `values`. They touch every row of the matrix."""
+
+    values: Array
+
+    def read(self, v: Array) -> Array:
+        """The entries of a vector over all rows that these columns touch."""
+        return v
+
+    def add(self, v: Array, change: Array) -> Array:
+        return v + change
+
+    def total(self, terms: Array) -> Array:
+        """The sum of one term for each touched row."""
+        return jnp.sum(terms)
+
+    def dot(self, d: Array) -> Array:
+        return self.values[0] * d[0] if len(d) == 1 else matmul(d, self.values)
+
+    def tdot(self, u: Array) -> Array:
+        return matmul(self.values, u)
+
+    def gram(self, weights: Array) -> Array:
+        return matmul(self.values * weights[None], self.values.T)
+
+
+@pytree
+class Dense:
+    """A matrix. `by_column` is its transpose, which only block steps keep in memory."""
+
+    array: Array
+    by_column: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has so many columns that only `by_column` is worth keeping."""
+        rows, columns = self.shape
+        return rows <= 512 and columns >= max(8 * rows, 256)
+
+    def dot(self, x: Array) -> Array:
+        return matmul(x, self.by_column) if self.is_wide else matmul(self.array, x)
+
+    def tdot(self, y: Array) -> Array:
+        return matmul(self.by_column, y) if self.is_wide else matmul(y, self.array)
+
+    def abs_dot(self, x: Array) -> Array:
+        """`|A| x`, for `x >= 0`."""
+        if self.array.size <= _IN_CACHE:
+            return matmul(jnp.abs(self.array), x)
+        return self._sum(lambda A, x: jnp.abs(A * x), x, axis=1)
+
+    def abs_tdot(self, y: Array) -> Array:
+        """`|A|' y`, for `y >= 0`."""
+        return self._sum(lambda A, y: jnp.abs(A * y), y, axis=0)
+
+    def square_tdot(self, y: Array) -> Array:
+        """The diagonal of `A' diag(y) A`."""
+        return self._sum(lambda A, y: A * y * A, y, axis=0)
+
+    def _sum(self, term: Callable[[Array, Array], Array], v: Array, axis: int) -> Array:
+        # Each term starts with a product, or XLA would store |A| to share it among the sums.
+        A, axis = (self.by_column, 1 - axis) if self.is_wide else (self.array, axis)
+        return jnp.sum(term(A, jnp.expand_dims(v, 1 - axis)), axis=axis)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.array)
+
+    def square(self, index: Array) -> Array:
+        """The submatrix with these rows and columns."""
+        return self.array.at[index[:, None], index[None, :]].get(mode="promise_in_bounds")
+
+    def columns(self, index: Array) -> DenseColumns:
+        return DenseColumns(take(self.by_column, index))
+
+    def variants(self) -> list["Dense"]:
+        return [self]
+
+    def variant_of(self, index: Array) -> Array:
+        return jnp.int32(0)

@@ -1,0 +1,1 @@
+"""The face and the method at a solution."""

@@ -1,0 +1,119 @@
+"""What a method's rate depends on, and what its step rule guarantees."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._linalg.factors import inverse_factor
+from jaxcd._methods.base import Setting
+from jaxcd._methods.cyclic import Cyclic
+from jaxcd._methods.gradient_projection import one_block
+from jaxcd._methods.greedy import Greedy
+from jaxcd._methods.jacobi import Jacobi
+from jaxcd._methods.randomized import Randomized
+from jaxcd._methods.rules import Armijo, StepRule, scalar
+from jaxcd._methods.scalings import Metrics, Newton
+from jaxcd._methods.taylor_newton import TaylorNewton
+from jaxcd._objectives.base import Point
+from jaxcd._rates.local.site import Site
+from jaxcd._sets.partition import Partition
+
+
+class Scheme(NamedTuple):
+    """A method at a point. `kind` is "joint", "cyclic", "random" or "greedy"."""
+
+    kind: str
+    blocks: Partition
+    metrics: Metrics
+    rule: StepRule
+    turn: Array | None  # when each block is updated, unless in the order of their numbers
+    probabilities: Array | None
+    definite: Array
+
+    @classmethod
+    def of(cls, method: Any, setting: Setting, point: Point) -> "Scheme":
+        definite, turn, probabilities, kind = jnp.bool_(True), None, None, "joint"
+        if isinstance(method, TaylorNewton) and method.order == 0:
+            method = Jacobi(Newton(), method.step)
+        if isinstance(method, TaylorNewton):
+            blocks, metrics = one_block(setting), [method._metric(setting, point)[None]]
+            T = lax.stop_gradient(method._series(setting, point)[0])
+            definite = jnp.all(jnp.isfinite(inverse_factor(T)))
+        else:
+            blocks, metrics = method._partition(setting), method._metrics(setting, point)
+        for metric in metrics:
+            definite &= jnp.all(jnp.isfinite(metric))
+        count = blocks.num_blocks
+        if isinstance(method, Cyclic):
+            kind = "cyclic"
+            if method.order is not None:
+                places = jnp.arange(count, dtype=jnp.int32)
+                turn = jnp.full(count, -1, jnp.int32).at[method._order(count)].set(places)
+                definite &= jnp.all(turn >= 0)
+        elif isinstance(method, Randomized):
+            kind, probabilities = "random", method._probabilities(count, point.x.dtype)
+            definite &= jnp.all(probabilities > 0)
+        elif isinstance(method, Greedy):
+            kind = "greedy"
+        return cls(kind, blocks, metrics, method.step, turn, probabilities, definite)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(metric.ndim == 2 for metric in self.metrics)
+
+    def turn_of_entry(self) -> Any:
+        """When each entry of `x` is updated."""
+        owner = self.blocks.block_of_entry()
+        return owner if self.turn is None else self.turn[owner]
+
+    def diagonal(self) -> Array:
+        """`T^-1` as a vector, if it `is_diagonal`."""
+        values = jnp.concatenate([metric.ravel() for metric in self.metrics])
+        places = np.concatenate([family.entries.ravel() for family in self.blocks.families])
+        return values if np.all(np.diff(places) > 0) else values[np.argsort(places)]
+
+    def dense(self) -> Array:
+        """`T^-1` as a matrix."""
+        size = sum(family.entries.size for family in self.blocks.families)
+        whole = jnp.zeros((size, size), self.metrics[0].dtype)
+        for family, metric in zip(self.blocks.families, self.metrics, strict=True):
+            table = family.entries
+            places = (table, table) if metric.ndim == 2 else (table[:, :, None], table[:, None, :])
+            whole = whole.at[places].set(metric, unique_indices=True)
+        return whole
+
+
+def descent(rule: StepRule, top: Array) -> tuple[Array, Array]:
+    """Whether unit steps are accepted, and a `c` such that every step gains `c g'Tg / 2`.
+
+    `top` is the largest eigenvalue of `TH` among the blocks that are searched along. A step of
+    size `a` gains at least `a (2 - a top) g'Tg / 2`. Armijo's rule accepts every `a` up to
+    `2 (1 - sigma) / top`, and a longer one only if it gains `sigma a g'Tg`.
+    """
+    if not isinstance(rule, Armijo):
+        return jnp.bool_(True), 2 - top
+    sigma, beta = scalar(rule.sigma, top.dtype, "sigma"), scalar(rule.beta, top.dtype, "beta")
+    sound = (sigma > 0) & (sigma < 1) & (beta > 0) & (beta < 1)
+    accepted = top < 2 * (1 - sigma)
+    cuts = jnp.log(2 * (1 - sigma) / jnp.where(accepted, 2, top)) / jnp.log(beta)
+    a = beta ** jnp.maximum(jnp.ceil(lax.stop_gradient(cuts)), 1)
+    gain = jnp.where(accepted, 2 - top, jnp.minimum(a * (2 - a * top), 2 * sigma * a / beta))
+    return accepted & sound, jnp.where(sound, gain, jnp.nan)
+
+
+def shrinkage(gain: Array, share: Array, dimension: Array, power: int = 1) -> Array:
+    """The bound `(1 - gain * share) ** power`. Without descent there is none."""
+    factor = jnp.maximum(1 - gain * share, 0) ** power
+    return jnp.where(dimension == 0, 0, jnp.where(gain <= 0, jnp.inf, factor))
+
+
+def undrawn(scheme: Scheme, site: Site) -> Array:
+    """The largest chance that a step misses a block with an active inequality."""
+    assert scheme.probabilities is not None
+    on, domain = site.active, site.face.domain
+    rows = domain.absolute().normals((on.lo != on.hi).astype(site.x.dtype))
+    held = (on.lower != on.upper) | (rows > 0)
+    misses = 1 - scheme.probabilities[scheme.blocks.block_of_entry()]
+    return jnp.max(jnp.where(held, misses, 0)) ** scheme.blocks.num_blocks

@@ -1,1 +1,0 @@
-"""Pieces for a loop that the user owns."""

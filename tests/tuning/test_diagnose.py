@@ -1,0 +1,81 @@
+"""The report, and the changes that it proposes."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcd
+from jaxcd._tuning.blocks import merge
+
+# Entries 1 and 3 are coupled by 0.99, and the last one rests on its bound. Entry 1 has other units.
+UNITS = np.array([1, 1000, 1, 1, 1.0])
+H = np.eye(5)
+H[1, 3] = H[3, 1] = 0.99
+H[0, 2] = H[2, 0] = 0.5
+H *= np.outer(UNITS, UNITS)
+FLAT = np.array([1, 1, 1, 1, 0]) / UNITS
+X = {"a": FLAT[:2], "b": FLAT[2:].reshape(1, 3)}
+FUN, SET = jaxcd.Quadratic(H, (FLAT == 0) - H @ FLAT), jaxcd.NonNegative()
+
+
+def test_the_report(capsys):
+    found = jaxcd.diagnose(FUN, X, SET, accuracy=1e-3)
+    text = str(found)
+    assert capsys.readouterr().out == text + "\n"
+    assert "dimension 4, of 5 variables in 5 blocks" in text
+    for name, rate in [("Cyclic (given)", 0.99**2), ("Jacobi()", 0.99)]:
+        row = re.search(re.escape(name) + r" +(\S+) +(\S+) +(\d+)\n", text)
+        passes = np.ceil(np.log(1e-3) / np.log(rate))
+        assert_allclose(np.array(row.groups(), float), [rate, rate**2, passes], atol=1e-4)
+    assert set(re.findall(r"%  (x.*)", text)) == {"x['a'][1]", "x['b'][0, 1]"}
+    assert f"relaxation={2 / (1 + np.sqrt(1 - 0.99**2)):.5g}" in text
+    assert "Merge the blocks 1 and 3" in text and "not valid" not in text
+
+
+def test_the_proposal_is_faster():
+    found = jaxcd.diagnose(FUN, X, SET)
+    assert found.blocks == ((0,), (1, 3), (2,), (4,))
+    assert_allclose(found.rate.iterate, 0.99**2)
+    assert_allclose(jaxcd.rate(FUN, X, SET, blocks=found.blocks).iterate, 0.25)
+    start = jax.tree.map(np.zeros_like, X)
+    sol = jaxcd.solve(FUN, start, SET, method=found.method, blocks=found.blocks)
+    assert sol.success and sol.num_steps < 20
+    assert_allclose(sol.x["a"], X["a"])
+
+
+def test_nothing_is_proposed_for_a_fast_method():
+    method = jaxcd.Cyclic()
+    found = jaxcd.diagnose(jaxcd.Quadratic(np.eye(5), (FLAT == 0) - FLAT), X, SET, method=method)
+    assert found.method is method and found.blocks is None
+    assert "Nothing that was tried" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("q", "reason"),
+    [
+        (-2 * H @ FLAT + (FLAT == 0), "not close to a minimiser"),
+        (-H @ FLAT, "active with no multiplier"),
+        (np.nan * FLAT, "could not be computed"),
+    ],
+)
+def test_the_report_says_why_a_figure_is_not_valid(q, reason):
+    found = jaxcd.diagnose(jaxcd.Quadratic(H, q), X, SET)
+    assert reason in str(found) and "What to change" not in str(found)
+    assert found.blocks is None and found.method.scaling.relaxation == 1
+
+
+def test_merging_keeps_given_blocks_orders_and_chances():
+    method, blocks = merge(jaxcd.Cyclic(order=[3, 2, 1, 0]), 2, 7, [1, 3])
+    assert blocks == ((0, 1), (2, 3, 6), (4, 5)) and method.order.tolist() == [1, 2, 0]
+    method, blocks = merge(jaxcd.Randomized(probabilities=[1, 2, 4]), ((2,), (0,), (1,)), 3, [0, 2])
+    assert blocks == ((2, 1), (0,)) and method.probabilities.tolist() == [5, 2]
+
+
+def test_mistakes():
+    with pytest.raises(ValueError, match="`accuracy`"):
+        jaxcd.diagnose(FUN, X, SET, accuracy=2)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.eval_shape(lambda x: jaxcd.diagnose(FUN, x, SET), X)
