@@ -1,6 +1,8 @@
 """Gradient projection and block coordinate descent over products of polyhedra, in JAX."""
 
 from jaxcd import plot, stochastic
+from jaxcd._core.status import Status
+from jaxcd._kernels import backend
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import GradientProjection
@@ -20,10 +22,11 @@ from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._sets.box import Box, NonNegative
 from jaxcd._sets.box_section import BoxSection
 from jaxcd._sets.from_scipy import from_scipy
+from jaxcd._sets.l1 import L1
 from jaxcd._sets.polyhedron import Polyhedron
 from jaxcd._sets.product import Multipliers
 from jaxcd._sets.simplex import Simplex
-from jaxcd._solve.results import Solution, Status, Trace
+from jaxcd._solve.results import Solution, Trace
 from jaxcd._solve.solve import project, solve
 from jaxcd._solve.stepping import State, init, step
 from jaxcd._solve.trace import trace
@@ -33,6 +36,7 @@ from jaxcd._tuning.tune import tune
 __version__ = "0.1.0"
 
 __all__ = [
+    "L1",
     "Armijo",
     "Auto",
     "Box",
@@ -61,6 +65,7 @@ __all__ = [
     "TaylorNewton",
     "Trace",
     "UnitStep",
+    "backend",
     "diagnose",
     "from_scipy",
     "init",

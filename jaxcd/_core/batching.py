@@ -35,11 +35,29 @@ def in_chunks(function: Callable[..., Any], budget: int = _CACHE_BYTES) -> Calla
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         member, own, shared = _split(compiled, batched, args)
         run = partial(_on_device, member, budget)
-        mesh = _mesh_of(own)
+        mesh = mesh_of(own)
         result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap` of data on a mesh, let each device run its own share of the batch.
+
+    Otherwise every loop would wait for all devices, and XLA would gather the data for a native
+    call. The function must never be differentiated.
+    """
+    shared_out = jax.custom_batching.custom_vmap(function)
+
+    @shared_out.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        member, own, shared = _split(function, batched, args)
+        run, mesh = jax.vmap(member, (0, None)), mesh_of(own)
+        result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return lambda *args: (function if mesh_of(jax.tree.leaves(args)) is None else shared_out)(*args)
 
 
 def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,7 +75,7 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def kernel(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        plain = _mesh_of(leaves) is not None or any(leaf.size == 0 for leaf in leaves)
+        plain = mesh_of(leaves) is not None or any(leaf.size == 0 for leaf in leaves)
         if plain or jax.__version_info__ >= (0, 11):
             return function(*args)
         result = with_witness(*args)
@@ -84,7 +102,7 @@ def placed_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def placed(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        mesh = _mesh_of([leaf for leaf in leaves if any(jax.typeof(leaf).sharding.spec)])
+        mesh = mesh_of([leaf for leaf in leaves if any(jax.typeof(leaf).sharding.spec)])
         with mesh_context(leaves):
             if mesh is None:
                 return function(*args)
@@ -95,7 +113,7 @@ def placed_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def mesh_context(tree: Any) -> AbstractContextManager[Any]:
     """Put new arrays on the explicit mesh of `tree`, as `jax.set_mesh` would."""
-    mesh = _mesh_of(jax.tree.leaves(tree))
+    mesh = mesh_of(jax.tree.leaves(tree))
     if mesh is None or AxisType.Explicit not in mesh.axis_types:
         # JAX's caches tell no mesh from the empty one that its own rules set, and trace again.
         mesh = jax.sharding.get_abstract_mesh()
@@ -117,10 +135,10 @@ def _split(
     return member, [leaf for leaf, on in pairs if on], [leaf for leaf, on in pairs if not on]
 
 
-def _mesh_of(leaves: list[Any]) -> Any:
+def mesh_of(leaves: list[Any]) -> Any:
     """The mesh of several devices that some leaf lives on, unless the caller manages it."""
     for leaf in leaves:
-        mesh = jax.typeof(leaf).sharding.mesh
+        mesh = (leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)).sharding.mesh
         if mesh.size > 1 and AxisType.Manual not in mesh.axis_types:
             return mesh
     return None

@@ -89,6 +89,17 @@ def as_number(value: Any, name: str, above: float, below: float = np.inf) -> Any
     return value
 
 
+def as_nonnegative(value: Any, name: str, missing: float | None = None) -> Any:
+    """Convert, and check the sign if it is known. Only with `missing` may it be infinite."""
+    value = as_array(value, name, missing)
+    if not is_traced(value):
+        known = np.asarray(value)
+        if not np.all((known >= 0) & ((known < np.inf) | (missing is not None))):
+            kind = "finite and nonnegative" if missing is None else "nonnegative"
+            raise ValueError(f"`{name}` must be {kind}: {known}.")
+    return value
+
+
 def as_count(value: Any, name: str, least: int = 0) -> int:
     """Check an integer that must be known at trace time."""
     dtype = getattr(value, "dtype", type(value))

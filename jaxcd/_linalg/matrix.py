@@ -60,8 +60,17 @@ def operator(matrix: Any, symmetric: bool = False) -> Matrix:
     return Dense(matrix, matrix if symmetric else matrix.T)
 
 
+def to_dense(matrix: Any) -> Array:
+    """Any stored or laid out matrix as an array."""
+    matrix = matrix.data if isinstance(matrix, Sparse) else matrix
+    if isinstance(matrix, Compressed):
+        zeros = jnp.zeros(matrix.shape, matrix.values.dtype)
+        return zeros.at[matrix.rows, matrix.columns].add(matrix.values)
+    return matrix.array if isinstance(matrix, Dense) else matrix
+
+
 def apply(matrix: Any, x: Array) -> Array:
     """One product with a stored matrix, without laying it out."""
     if isinstance(matrix, Compressed):
-        return Sparse(matrix, None, None, False, 0).dot(x)
+        return Sparse.plain(matrix).dot(x)
     return Dense(matrix, matrix.T).dot(x)

@@ -83,6 +83,11 @@ class Sparse:
             return replace(self, padded=(values.T, rows.T))
         return self
 
+    @classmethod
+    def plain(cls, data: Compressed) -> "Sparse":
+        """For a product or two, which do not repay a layout."""
+        return cls(data, None, None, False, 0)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.data.shape

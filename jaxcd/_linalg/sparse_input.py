@@ -11,6 +11,7 @@ from jaxcd._core.tree import pytree, static
 from jaxcd._linalg.colouring import two_colours
 
 _MOST_BANDS = 32
+_MOST = 2**31 - 1
 
 
 @pytree
@@ -45,10 +46,14 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     values, indices = as_array(matrix.data, name), matrix.indices
     known = not is_traced(indices)
     xp: Any = np if known else jnp
-    rows, columns = xp.asarray(indices).astype(np.int32).T
+    indices = xp.asarray(indices)
+    if indices.dtype == np.int64:
+        indices = xp.clip(indices, -_MOST, _MOST)
+    rows, columns = indices.astype(np.int32).T
     # BCOO pads with indices out of range. Those entries become zeros at (0, 0), as does one more,
     # so that no array is empty.
-    real = xp.append((rows < shape[0]) & (columns < shape[1]), False)
+    inside = [(-size <= i) & (i < size) for i, size in zip((rows, columns), shape, strict=True)]
+    real = xp.append(inside[0] & inside[1], False)
     rows, columns = (
         xp.where(real, xp.append(i, i.dtype.type(0)), 0) % size
         for i, size in zip((rows, columns), shape, strict=True)
@@ -74,9 +79,44 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     return Compressed(values, rows, jnp.minimum(columns, shape[1] - 1), firsts, shape, None, None)
 
 
+def from_dense(matrix: Any) -> Compressed:
+    """An array, with every entry stored."""
+    height, width = matrix.shape
+    places = jnp.arange(matrix.size, dtype=jnp.int32)
+    starts = height * jnp.arange(width + 1, dtype=jnp.int32)
+    parts = matrix.T.ravel(), places % height, places // height, starts
+    return Compressed(*parts, (height, width), height, None)
+
+
+def stack(top: Compressed, bottom: Compressed) -> Compressed:
+    """The rows of `top`, then those of `bottom`."""
+    size, width = len(top.values) + len(bottom.values), top.shape[1]
+
+    def places(own: Compressed, before: Any) -> Any:
+        number = jnp.arange(len(own.values), dtype=jnp.int32)
+        return jnp.where(number < own.starts[-1], number + before[own.columns], size)
+
+    where = jnp.concatenate([places(top, bottom.starts), places(bottom, top.starts[1:])])
+
+    def merged(first: Any, second: Any, spare: int) -> Any:
+        both = jnp.concatenate([first, second])
+        return jnp.full_like(both, spare).at[where].set(both, mode="drop")
+
+    return Compressed(
+        merged(top.values, bottom.values, 0),
+        merged(top.rows, bottom.rows + top.shape[0], 0),
+        merged(top.columns, bottom.columns, width - 1),
+        top.starts + bottom.starts,
+        (top.shape[0] + bottom.shape[0], width),
+        None,
+        None,
+    )
+
+
 def _from_scipy(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if matrix.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real, not {matrix.dtype}.")
+    _check_indices(matrix, name)
     matrix = matrix.astype(np.float32 if matrix.dtype == np.float32 and not symmetrise else float)
     matrix = matrix.tocsc()
     if symmetrise:
@@ -87,6 +127,17 @@ def _from_scipy(matrix: Any, name: str, symmetrise: bool) -> Compressed:
         values, rows, starts = np.zeros(1), np.zeros(1), np.minimum(np.arange(len(starts)), 1)
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
     return _analysed(values, rows, starts, shape, symmetrise)
+
+
+def _check_indices(matrix: Any, name: str) -> None:
+    """SciPy takes the indices of a compressed matrix on trust, and would follow them anywhere."""
+    if matrix.format not in ("csr", "csc"):
+        return
+    starts, size = matrix.indptr, matrix.shape[matrix.format == "csr"]
+    used = matrix.indices[: starts[-1]]
+    ordered = starts[0] == 0 and np.all(starts[1:] >= starts[:-1]) and len(used) == starts[-1]
+    if not ordered or (len(used) and not 0 <= used.min() <= used.max() < size):
+        raise ValueError(f"`{name}` has an index out of range.")
 
 
 def _analysed(

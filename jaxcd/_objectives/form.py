@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.tree import pytree, static
+from jaxcd._core.numerics import matmul
+from jaxcd._core.tree import pytree, replace, static
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.matrix import operator, to_dense
+from jaxcd._linalg.sparse import Sparse
 
 
 @pytree
@@ -17,8 +22,69 @@ class Form:
     """
 
     matrix: Any
-    q: Array | None = None
-    b: Array | None = None
-    weights: Array | None = None
-    ridge: Array | None = None
+    q: Any = None
+    b: Any = None
+    weights: Any = None
+    ridge: Any = None
     squares: bool = static(default=False)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.matrix.shape) == 1
+
+    def laid_out(self) -> "Form":
+        """The form with its matrix ready for products. Do this once, before a loop."""
+        if self.is_diagonal or isinstance(self.matrix, Dense | Sparse):
+            return self
+        return replace(self, matrix=operator(self.matrix, symmetric=not self.squares))
+
+    def product(self, v: Array) -> Array:
+        """The Hessian times `v`."""
+        M = self.laid_out().matrix
+        if self.squares:
+            return M.tdot(self._weighted(M.dot(v))) + self.ridge * v
+        return M * v if self.is_diagonal else M.dot(v)
+
+    def gradient(self, x: Array) -> Array:
+        if not self.squares:
+            return self.product(x) + self.q
+        M = self.laid_out().matrix
+        return M.tdot(self._weighted(M.dot(x) - self.b)) + self.ridge * x + self.q
+
+    def value(self, x: Array) -> Array:
+        if not self.squares:
+            return jnp.sum(x * (self.product(x) / 2 + self.q))
+        error = self.laid_out().matrix.dot(x) - self.b
+        return jnp.sum(self._weighted(error) * error) / 2 + jnp.sum(
+            x * (self.ridge * x / 2 + self.q)
+        )
+
+    def terms(self, x: Array) -> Array:
+        """The sum of the sizes of the terms in each entry of the gradient."""
+        M, size = self.laid_out().matrix, jnp.abs(x)
+        if self.squares:
+            rows = jnp.abs(self._weighted(M.abs_dot(size) + jnp.abs(self.b)))
+            return M.abs_tdot(rows) + jnp.abs(self.ridge) * size + jnp.abs(self.q)
+        return (jnp.abs(M) * size if self.is_diagonal else M.abs_dot(size)) + jnp.abs(self.q)
+
+    def diagonal(self) -> Array:
+        """The diagonal of the Hessian."""
+        M = self.laid_out().matrix
+        if self.squares:
+            return (
+                M.square_tdot(self._weighted(jnp.ones(M.shape[0], self.ridge.dtype))) + self.ridge
+            )
+        return M if self.is_diagonal else M.diagonal()
+
+    def dense(self) -> Array:
+        """The Hessian as a symmetric array."""
+        if self.is_diagonal:
+            return jnp.diag(self.matrix)
+        M = to_dense(self.laid_out().matrix)
+        if not self.squares:
+            return M
+        gram = matmul(M.T, M if self.weights is None else self.weights[:, None] * M)
+        return (gram + gram.T) / 2 + jnp.diag(self.ridge)
+
+    def _weighted(self, rows: Array) -> Array:
+        return rows if self.weights is None else self.weights * rows

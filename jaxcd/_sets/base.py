@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcd._core.inputs import broadcast
+from jaxcd._linalg.matrix import cast_matrix
+from jaxcd._linalg.sparse_input import Compressed
 
 
 class Blocks(NamedTuple):
@@ -19,10 +21,12 @@ class Blocks(NamedTuple):
 
     lower: Array  # (n, m)
     upper: Array  # (n, m)
-    rows: Array  # (n, k, m), or (1, k, m) when all blocks share them
+    rows: Any  # (n, k, m), or (1, k, m) or a Compressed when all blocks share them
     lo: Array  # (n, k)
     hi: Array  # (n, k)
     equations: int
+    weight: Array | None = None  # (n, m) of `abs(x)` in the objective
+    price: Array | None = None  # (n, k) of exceeding `hi`
 
 
 class Set(abc.ABC):
@@ -41,6 +45,10 @@ class Set(abc.ABC):
         """The shape in which the multipliers of the equations are reported."""
         return (*shape[:-1], count)
 
+    def _inequalities(self, signed: Array) -> Array:
+        """The multipliers that are reported for the inequalities, from those of each block's rows."""
+        return signed
+
 
 def count_blocks(owner: Set, shape: tuple[int, ...]) -> tuple[int, int]:
     """The number and size of the blocks of a set that acts on the last axis."""
@@ -58,14 +66,16 @@ def per_block(value: Any, shape: tuple[int, ...], width: int, dtype: Any, name: 
     return full.reshape(math.prod(shape[:-1]), width)
 
 
-def stack_rows(rows: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
+def stack_rows(rows: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Any:
     """Rows of shape `(..., k, m)` as `(n, k, m)`, or `(1, k, m)` if the blocks share them."""
-    k, m = np.shape(rows)[-2], shape[-1]
-    if np.shape(rows)[-1] != m:
+    k, m = rows.shape[-2], shape[-1]
+    if rows.shape[-1] != m:
         raise ValueError(
-            f"`{name}` has {np.shape(rows)[-1]} columns, but the last axis of the variable has "
+            f"`{name}` has {rows.shape[-1]} columns, but the last axis of the variable has "
             f"{m} entries."
         )
+    if isinstance(rows, Compressed):
+        return cast_matrix(rows, dtype)
     leading = shape[:-1] if np.ndim(rows) > 2 else ()
     full = broadcast(rows, (*leading, k, m), dtype, name)
     return jnp.reshape(full, (math.prod(leading), k, m))

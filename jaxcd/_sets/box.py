@@ -54,15 +54,31 @@ def clip(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def box_step(
-    metric: Array, g: Array, x: Array, lower: Array, upper: Array
+    metric: Array,
+    g: Array,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    weight: Array | None = None,
+    kink: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Minimise `g'd + d' diag(metric) d / 2` with `y = x + d` in a box.
+    """Minimise `g'd + d' diag(metric) d / 2 + weight'|y - kink|` with `y = x + d` in a box.
 
     Returns `y`, `d` and the signed multipliers. Working on `d` keeps a step that is below the
     rounding of `x`.
     """
-    free = -g / metric
+    slope = jnp.zeros_like(g)
+    if weight is not None and kink is not None:
+        # The minimiser is on the side of the kink to which it would move without the weight.
+        rising, bent = -g / metric >= kink - x, weight > 0
+        slope, middle = jnp.where(rising, weight, -weight), clip(kink, lower, upper)
+        lower, upper = (
+            jnp.where(bent & rising, middle, lower),
+            jnp.where(bent & ~rising, middle, upper),
+        )
+        slope = jnp.where(kink <= lower, weight, jnp.where(kink >= upper, -weight, slope))
+    free = -(g + slope) / metric
     below, above = free <= lower - x, free >= upper - x
     d = jnp.where(below, lower - x, jnp.where(above, upper - x, free))
     y = jnp.where(below, lower, jnp.where(above, upper, clip(x + d, lower, upper)))
-    return y, d, jnp.where(below | above, -(g + metric * d), 0)
+    return y, d, jnp.where(below | above, -(g + metric * d), slope)

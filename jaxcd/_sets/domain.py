@@ -1,14 +1,17 @@
-"""A product of polyhedra on a flat vector."""
+"""A product of polyhedra on a flat vector, with the kinks that it adds to the objective."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.numerics import eps, largest, matmul
+from jaxcd._core.numerics import eps, finite_part, largest
 from jaxcd._core.tree import pytree, replace, static
+from jaxcd._linalg.blockwise import combine, join, multiply, stacked, values_of, with_values
+from jaxcd._linalg.sparse_input import Compressed
 from jaxcd._sets.base import Blocks
 
 ON_FACE = 32
@@ -22,27 +25,28 @@ class Group(NamedTuple):
     m: int
     k: int
     equations: int
+    sparse: bool = False
 
     @property
     def is_polyhedral(self) -> bool:
-        """Whether projecting needs the QP solver."""
-        return self.k > 1 or self.k > self.equations
+        """Whether its blocks are more than boxes, or boxes cut by one dense equation."""
+        return self.k > 1 or self.k > self.equations or self.sparse
 
 
 class Span(NamedTuple):
     """A group, its rows, and its place in vectors over all entries or over all rows."""
 
     group: Group
-    matrix: Array
+    matrix: Any
     first_entry: int
     first_row: int
 
     def entries(self, v: Array) -> Array:
-        n, m, _, _ = self.group
+        n, m = self.group[:2]
         return v[self.first_entry : self.first_entry + n * m].reshape(n, m)
 
     def rows(self, v: Array) -> Array:
-        n, _, k, _ = self.group
+        n, k = self.group.n, self.group.k
         if k == 0:  # an empty array on an explicit mesh cannot be reshaped
             return jnp.zeros((n, 0), v.dtype)
         return v[self.first_row : self.first_row + n * k].reshape(n, k)
@@ -61,6 +65,10 @@ class Active(NamedTuple):
 class Domain:
     """`lower <= x <= upper` and `lo <= C x <= hi`, where `C` is block diagonal.
 
+    Each group's matrix is `(n, k, m)`, or `(1, k, m)` or a `Compressed` if its blocks share it.
+    An entry costs `weight |x - kink|`. A row with a finite `price` may exceed `hi`, at that price a
+    unit. These are `None` if no set has them.
+
     One block, the directions that stay feasible, and a face are all domains too.
     """
 
@@ -68,19 +76,33 @@ class Domain:
     upper: Array
     lo: Array
     hi: Array
-    matrices: tuple[Array, ...]
+    matrices: tuple[Any, ...]
     groups: tuple[Group, ...] = static()
+    weight: Any = None
+    kink: Any = None
+    price: Any = None
 
     @classmethod
     def of(cls, parts: Sequence[Blocks]) -> "Domain":
         """The product of sets. Like neighbours share a group, and so their compiled code."""
+
+        def kind(numbered: tuple[int, Blocks]) -> tuple[int, ...]:
+            number, part = numbered
+            alone = number + 1 if isinstance(part.rows, Compressed) else 0
+            return *part.rows.shape[-2:], part.equations, alone
+
+        def gathered(name: str, like: str, missing: float) -> Array | None:
+            given = [getattr(part, name) for part in parts]
+            if all(array is None for array in given):
+                return None
+            fillers = (jnp.full_like(getattr(part, like), missing) for part in parts)
+            return join([b if a is None else a for a, b in zip(given, fillers, strict=True)])
+
         groups, matrices = [], []
-        filled = (part for part in parts if part.lower.size)
-        for (k, m, equations), run in itertools.groupby(
-            filled, lambda part: (*part.rows.shape[1:], part.equations)
-        ):
-            like = list(run)
-            groups.append(Group(sum(len(part.lower) for part in like), m, k, equations))
+        filled = enumerate(part for part in parts if part.lower.size)
+        for (k, m, equations, alone), run in itertools.groupby(filled, kind):
+            like = [part for _, part in run]
+            groups.append(Group(sum(len(part.lower) for part in like), m, k, equations, alone > 0))
             if len(like) == 1 or k == 0:
                 matrices.append(like[0].rows)
             else:
@@ -89,7 +111,9 @@ class Domain:
         lower, upper, lo, hi = (
             join([getattr(part, name) for part in parts]) for name in ("lower", "upper", "lo", "hi")
         )
-        return cls(lower, upper, lo, hi, tuple(matrices), tuple(groups))
+        weight, price = gathered("weight", "lower", 0), gathered("price", "lo", jnp.inf)
+        kink = None if weight is None else jnp.zeros_like(weight)
+        return cls(lower, upper, lo, hi, tuple(matrices), tuple(groups), weight, kink, price)
 
     @property
     def size(self) -> int:
@@ -100,8 +124,16 @@ class Domain:
         return any(group.k for group in self.groups)
 
     @property
+    def has_kinks(self) -> bool:
+        return self.weight is not None or self.price is not None
+
+    @property
     def is_polyhedral(self) -> bool:
         return any(group.is_polyhedral for group in self.groups)
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(group.sparse for group in self.groups)
 
     def spans(self) -> Iterator[Span]:
         entry = row = 0
@@ -121,15 +153,25 @@ class Domain:
         """`C' weights`."""
         return self.each(lambda span: combine(span.matrix, span.rows(weights)))
 
+    def mapped(self, function: Callable[[Array], Array]) -> "Domain":
+        """The domain with a function that keeps 0 applied to each entry of `C`."""
+        matrices = (with_values(M, function(values_of(M))) for M in self.matrices)
+        return replace(self, matrices=tuple(matrices))
+
     def absolute(self) -> "Domain":
         """The domain with `|C|` for `C`, to measure rounding."""
-        return replace(self, matrices=tuple(map(jnp.abs, self.matrices)))
+        return self.mapped(jnp.abs)
+
+    def densified(self) -> "Domain":
+        """The same domain without sparse groups."""
+        groups = tuple(group._replace(sparse=False) for group in self.groups)
+        return replace(self, matrices=tuple(map(stacked, self.matrices)), groups=groups)
 
     def dense_rows(self) -> Array:
         """`C` as one matrix."""
         strips = []
-        for span in self.spans():
-            n, m, k, _ = span.group
+        for span in self.densified().spans():
+            n, m, k = span.group[:3]
             pattern = jnp.eye(n, dtype=span.matrix.dtype)[:, None, :, None]
             strip = (pattern * span.matrix[:, :, None, :]).reshape(n * k, n * m)
             margins = (span.first_entry, self.size - span.first_entry - n * m)
@@ -146,51 +188,70 @@ class Domain:
 
         return self.each(level)
 
-    def rounding(self, x: Array) -> tuple[Array, Array]:
-        """How closely `x` can be told from a bound, and `C x` from a limit.
+    def penalty(self, x: Array) -> Array:
+        """What the kinks add to the objective."""
+        total = jnp.zeros((), x.dtype)
+        if self.weight is not None:
+            total += jnp.sum(jnp.where(x == self.kink, 0, self.weight * jnp.abs(x - self.kink)))
+        if self.price is not None:
+            excess = self.rows(x) - finite_part(self.hi)
+            over = (excess > 0) & jnp.isfinite(self.hi)
+            total += jnp.sum(jnp.where(over, finite_part(self.price) * excess, 0))
+        return total
 
-        An entry that is tied to others by rows inherits some of their rounding.
-        """
-        entries = eps(x) * (jnp.abs(x) + self.block_max(x) / 64)
+    def hard(self) -> "Domain":
+        """The feasible set alone: without weights, and without the rows that have a price."""
+        hi = self.hi if self.price is None else jnp.where(self.price < jnp.inf, jnp.inf, self.hi)
+        return replace(self, hi=hi, weight=None, kink=None, price=None)
+
+    def rounding(self, x: Array) -> tuple[Array, Array]:
+        """How closely `x` can be told from a bound, and `C x` from a limit, each in its own units."""
+        entries = eps(x) * jnp.abs(x)
         return entries, self.absolute().rows(entries)
 
     def active(self, x: Array, reach: Array | float = 0.0) -> Active:
         """The constraints that `x` lies on to within rounding, or within `reach` for bounds."""
         entries, rows = self.rounding(x)
         near, slack, value = ON_FACE * entries + reach, ON_FACE * rows, self.rows(x)
-        equation = self.lo == self.hi
+        equation, on_hi = self.lo == self.hi, self.hi - value <= slack
+        if self.price is not None:
+            on_hi &= (self.price == jnp.inf) | (value - self.hi <= slack)
         # In an interval narrower than the rounding, an entry on one bound is not on the other.
         near = jnp.minimum(near, (self.upper - self.lower) / 4)
         return Active(
             x - self.lower <= near,
             self.upper - x <= near,
             equation | (value - self.lo <= slack),
-            equation | (self.hi - value <= slack),
+            equation | on_hi,
         )
 
     def contains(self, x: Array, roundings: float = 4 * ON_FACE) -> Array:
-        """Whether `x` is within its bounds, and within its rows up to rounding."""
+        """Whether `x` is within its bounds, and within its hard rows up to rounding."""
         value, slack = self.rows(x), roundings * self.rounding(x)[1]
         inside = (self.lower <= x) & (x <= self.upper)
-        return jnp.all(inside) & jnp.all((self.lo - value <= slack) & (value - self.hi <= slack))
+        held = (self.lo - value <= slack) & (value - self.hard().hi <= slack)
+        return jnp.all(inside) & jnp.all(held)
 
     def cone(self, active: Active) -> "Domain":
-        """The directions that keep the given constraints."""
+        """The directions that keep the given constraints. It has no kinks."""
         lower, upper, lo, hi = (
             jnp.where(on, 0, sign * jnp.full(on.shape, jnp.inf, self.lower.dtype))
             for on, sign in zip(active, (-1, 1, -1, 1), strict=True)
         )
-        return replace(self, lower=lower, upper=upper, lo=lo, hi=hi)
+        return Domain(lower, upper, lo, hi, self.matrices, self.groups)
 
     def recession_cone(self) -> "Domain":
-        """The directions along which the set has no end."""
-        return self.cone(Active(*map(jnp.isfinite, (self.lower, self.upper, self.lo, self.hi))))
+        """The directions along which the set has no end. `penalty` gives the kinks' final slope."""
+        cone = self.cone(Active(*map(jnp.isfinite, (self.lower, self.upper, self.lo, self.hi))))
+        kink = jax.tree.map(jnp.zeros_like, self.kink)
+        return replace(cone, weight=self.weight, kink=kink, price=self.price)
 
     def around(self, x: Array) -> "Domain":
         """The displacements from a feasible `x`. Rows that it lies on pass through 0 exactly."""
         on, value = self.active(x), self.rows(x)
         lo, hi = jnp.where(on.lo, 0, self.lo - value), jnp.where(on.hi, 0, self.hi - value)
-        return replace(self, lower=self.lower - x, upper=self.upper - x, lo=lo, hi=hi)
+        kink = None if self.kink is None else self.kink - x
+        return replace(self, lower=self.lower - x, upper=self.upper - x, lo=lo, hi=hi, kink=kink)
 
     def pinned(self, x: Array, entries: Array, rows: Array) -> "Domain":
         """The part of the set where the marked entries and rows keep their values at `x`."""
@@ -205,9 +266,14 @@ class Domain:
         )
 
     def is_well_formed(self) -> Array:
-        """False if a limit is NaN or a row is not finite."""
+        """False if a limit is NaN, a row or a weight not finite, or a weight or a price negative."""
         limits = jnp.isnan(jnp.concatenate([self.lower, self.upper, self.lo, self.hi]))
-        return ~jnp.any(limits) & jnp.all(self.each(lambda span: jnp.isfinite(span.matrix)))
+        sound = [~limits, self.each(lambda span: jnp.isfinite(values_of(span.matrix)))]
+        if self.weight is not None:
+            sound.append((self.weight >= 0) & (self.weight < jnp.inf))
+        if self.price is not None:
+            sound.append(self.price >= 0)
+        return jnp.all(join(sound))
 
     def has_crossed_limits(self) -> Array:
         """Whether some bound or row excludes every point by itself."""
@@ -224,23 +290,3 @@ class Domain:
         inside = jnp.minimum(step, (self.upper - self.lower) / 2)
         step = jnp.where((self.lower == 0) & (self.upper == 0), step, inside) if masked else inside
         return jnp.where(x <= self.lower, step, jnp.where(x >= self.upper, -step, 0))
-
-
-def multiply(matrices: Array, v: Array) -> Array:
-    """Each block's rows times its entries. XLA sums many short rows fastest as a product."""
-    terms = matrices * v[:, None, :]
-    if terms.shape[2] <= 16 and terms.size >= 1024:
-        return matmul(terms, jnp.ones(terms.shape[2], terms.dtype))
-    return jnp.sum(terms, axis=2)
-
-
-def combine(matrices: Array, weights: Array) -> Array:
-    """The weighted sum of each block's rows. XLA would treat even a single row as a reduction."""
-    terms = matrices * weights[:, :, None]
-    return terms[:, 0] if terms.shape[1] == 1 else jnp.sum(terms, axis=1)
-
-
-def join(parts: Sequence[Array]) -> Array:
-    """Flatten and concatenate."""
-    filled = [part.ravel() for part in parts if part.size] or [jnp.zeros(0, parts[0].dtype)]
-    return filled[0] if len(filled) == 1 else jnp.concatenate(filled)

@@ -30,6 +30,7 @@ class Face:
 
     @classmethod
     def of(cls, domain: Domain, active: Active, scale: Array | None = None) -> "Face":
+        domain = domain.densified()
         free, rows = ~(active.lower | active.upper), active.lo | active.hi
         columns = jnp.where(free, jnp.ones_like(domain.lower) if scale is None else scale, 0)
         pairs = [_orthonormalise(span, columns, rows) for span in domain.spans()]
@@ -63,7 +64,7 @@ class Face:
 
 
 def _orthonormalise(span: Span, columns: Array, active: Array) -> tuple[Array, Array]:
-    n, m, k, _ = span.group
+    n, m, k = span.group[:3]
     if k == 0:
         return jnp.zeros((n, 0, m), columns.dtype), jnp.zeros((n, 0, 0), columns.dtype)
     rows = span.matrix * span.entries(columns)[:, None, :]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,12 +38,13 @@ class Family:
         for group, count in self.parts:
             matrix = whole.matrices[group]
             groups.append(whole.groups[group]._replace(n=count))
-            matrices.append(matrix if len(matrix) == 1 else matrix[members[start : start + count]])
+            shared = whole.groups[group].sparse or len(matrix) == 1
+            matrices.append(matrix if shared else matrix[members[start : start + count]])
             start += count
-        limits = (take(whole.lower, entries), take(whole.upper, entries))
-        return Domain(
-            *limits, take(whole.lo, rows), take(whole.hi, rows), tuple(matrices), tuple(groups)
-        )
+        per_entry = whole.lower, whole.upper, whole.weight, whole.kink
+        lower, upper, weight, kink = jax.tree.map(lambda v: take(v, entries), per_entry)
+        lo, hi, price = jax.tree.map(lambda v: take(v, rows), (whole.lo, whole.hi, whole.price))
+        return Domain(lower, upper, lo, hi, tuple(matrices), tuple(groups), weight, kink, price)
 
 
 class Partition(NamedTuple):
@@ -133,7 +135,7 @@ def _family(
     parts = tuple((int(g), len(list(run))) for g, run in itertools.groupby(pattern))
     entries, rows, column = [], [], 0
     for g, count in parts:
-        _, m, k, _ = groups[g]
+        m, k = groups[g].m, groups[g].k
         own = members[:, column : column + count, None]
         entries.append((starts[g, 1] + own * m + np.arange(m)).reshape(len(base), count * m))
         rows.append((starts[g, 2] + own * k + np.arange(k)).reshape(len(base), count * k))

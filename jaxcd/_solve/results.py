@@ -1,6 +1,5 @@
 """What the entry points return."""
 
-import enum
 from typing import Any
 
 import jax
@@ -8,46 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxcd._core.inputs import is_traced
+from jaxcd._core.status import Status
 from jaxcd._core.tree import pytree
 from jaxcd._solve.observed import observed_rate
-
-
-class Status(enum.IntEnum):
-    """How a solve ended. Results hold it as an integer array: `Status(int(sol.status))`."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    STALLED = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    NONFINITE = 5
-
-    @property
-    def message(self) -> str:
-        """What happened, and what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.CONVERGED: "The optimality conditions hold.",
-    Status.MAX_STEPS: (
-        "The step limit came first. Raise `max_steps`, restart from `x`, or use Auto. "
-        "`jaxcd.diagnose` explains a slow named method."
-    ),
-    Status.STALLED: (
-        "The steps stopped making progress short of the tolerance. Raise `tol`, use float64, "
-        "rescale the variables, and check that the objective is smooth and any unit step is safe."
-    ),
-    Status.INFEASIBLE: "The set is empty. Look for crossed bounds and rows that contradict.",
-    Status.UNBOUNDED: (
-        "The objective falls without end, to working precision. Add bounds or a penalty, and check "
-        "its sign."
-    ),
-    Status.NONFINITE: (
-        "A NaN or an infinity appeared. Check the data and the start, that the objective and its "
-        "gradient are finite on the set, and that the scaling is positive definite."
-    ),
-}
 
 
 @pytree

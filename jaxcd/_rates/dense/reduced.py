@@ -169,7 +169,7 @@ def sweep_matrix(A: Array, block: Array) -> Array:
 
 def _null_space(span: Span, normals: Array, free: Array) -> tuple[Array, Array]:
     """A block diagonal, orthogonal matrix for one group, and which columns lie on the face."""
-    n, m, k, _ = span.group
+    n, m, k = span.group[:3]
     free = span.entries(free)
     if k == 0:
         return jnp.eye(n * m, dtype=normals.dtype), free

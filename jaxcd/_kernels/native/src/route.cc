@@ -1,0 +1,20 @@
+// Which solver takes which structure.
+#include "core/solver.h"
+
+namespace jaxcd {
+
+template <class T>
+std::unique_ptr<Solver<T>> make_solver(const Objective<T>& objective, const Domain<T>& domain,
+                                       Threads& threads) {
+  // In this order: separable (a diagonal Hessian, unless the domain is one polyhedral block),
+  // sparse (sparse rows, or polyhedral blocks with too many variables for dense), large, dense.
+  (void)objective, (void)domain, (void)threads;
+  throw Refusal("no solver takes this problem");
+}
+
+template std::unique_ptr<Solver<float>> make_solver(const Objective<float>&, const Domain<float>&,
+                                                    Threads&);
+template std::unique_ptr<Solver<double>> make_solver(const Objective<double>&,
+                                                     const Domain<double>&, Threads&);
+
+}  // namespace jaxcd
