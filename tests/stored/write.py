@@ -6,6 +6,7 @@ Each format has a folder beside this file, written by its release and never chan
 changes a stored class adds a folder.
 """
 
+import operator
 import pickle
 import sys
 from pathlib import Path
@@ -41,7 +42,7 @@ def inputs():
         "sparse": jaxcd.Quadratic(scipy.sparse.csr_array(Q), LINEAR),
         "squares": jaxcd.LeastSquares(Q, TARGET, LINEAR, 0.5),
         "bcoo": jaxcd.LeastSquares(BCOO.fromdense(Q), TARGET),
-        "model": jaxcd.LinearModel(Q, jnp.logaddexp, (TARGET,), ridge=1.0),
+        "model": jaxcd.LinearModel(Q, operator.mul, (TARGET,), ridge=1.0),
     }
     methods = {
         "auto": jaxcd.Auto(),
@@ -49,7 +50,7 @@ def inputs():
         "randomized": jaxcd.Randomized(probabilities=[1, 2, 3]),
         "greedy": jaxcd.Greedy(),
         "jacobi": jaxcd.Jacobi(jaxcd.Fixed([0.5, 0.4, 0.3]), jaxcd.UnitStep()),
-        "projection": jaxcd.GradientProjection(jnp.ones_like),
+        "projection": jaxcd.GradientProjection(operator.methodcaller("clip", 0.25, 0.25)),
         "taylor": jaxcd.TaylorNewton(2),
     }
     return {"sets": sets, "objectives": objectives, "methods": methods}
