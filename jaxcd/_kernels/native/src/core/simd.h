@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <utility>
 
 #include "core/problem.h"
 
@@ -38,4 +39,118 @@ void store(T* to, Vector<T> v) {
   std::memcpy(to, &v, sizeof(v));
 }
 
+// What comparing two vectors gives: all bits set in the lanes where the comparison holds.
+template <class V>
+using MaskOf = decltype(V{} < V{});
+
+namespace simd {
+
+template <class V>
+inline constexpr int kCount = sizeof(V) / sizeof(V{}[0]);
+
+template <class T>
+Vector<T> splat(T value) {
+  return value - Vector<T>{};
+}
+
+template <class V>
+V abs(V v) {
+  return (V)((MaskOf<V>)v & ~(MaskOf<V>)(-V{}));
+}
+
+// Both give `b` where either is NaN.
+template <class V>
+V min(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
+V max(V a, V b) {
+  return a > b ? a : b;
+}
+
+// Lane i of the result is lane Order::at(i, lanes) of `a` followed by `b`.
+template <class Order, class V, int... I>
+V shuffle(V a, V b, std::integer_sequence<int, I...> /*lanes*/) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Order::at(I, kCount<V>)...);
+#else
+  return __builtin_shuffle(a, b, MaskOf<V>{Order::at(I, kCount<V>)...});
+#endif
+}
+
+template <class Order, class V>
+V shuffle(V a, V b) {
+  return shuffle<Order>(a, b, std::make_integer_sequence<int, kCount<V>>{});
+}
+
+// Cut both vectors into runs of kRun lanes, and take the even (or odd) runs of each in turn.
+template <int kRun, bool kOdd>
+struct Runs {
+  static constexpr int at(int i, int lanes) {
+    return (i & ~kRun) + (kOdd ? kRun : 0) + ((i & kRun) != 0 ? lanes : 0);
+  }
+};
+
+template <int kRun>
+struct Swapped {
+  static constexpr int at(int i, int /*lanes*/) { return i ^ kRun; }
+};
+
+template <int kRun, class V, class Join>
+auto reduce(V v, Join join) {
+  if constexpr (kRun == 0) {
+    return +v[0];
+  } else {
+    return reduce<kRun / 2>(join(v, shuffle<Swapped<kRun>>(v, v)), join);
+  }
+}
+
+template <class V>
+auto sum(V v) {
+  return reduce<kCount<V> / 2>(v, [](V a, V b) { return a + b; });
+}
+
+template <class V>
+auto largest(V v) {
+  return reduce<kCount<V> / 2>(v, [](V a, V b) { return max(a, b); });
+}
+
+template <class V>
+auto smallest(V v) {
+  return reduce<kCount<V> / 2>(v, [](V a, V b) { return min(a, b); });
+}
+
+template <class Mask>
+bool any(Mask mask) {
+  return reduce<kCount<Mask> / 2>(mask, [](Mask a, Mask b) { return a | b; }) != 0;
+}
+
+// Lane i is the sum of v[i], for as many vectors as there are lanes.
+template <class V, int kRun = kCount<V> / 2>
+[[gnu::always_inline]] inline V sums(const V* v) {
+  if constexpr (kRun == 0) {
+    return v[0];
+  } else {
+    const V a = sums<V, kRun / 2>(v), b = sums<V, kRun / 2>(v + kRun);
+    return shuffle<Runs<kRun, false>>(a, b) + shuffle<Runs<kRun, true>>(a, b);
+  }
+}
+
+// Transpose as many vectors as there are lanes.
+template <class V, int kRun = kCount<V> / 2>
+[[gnu::always_inline]] inline void transpose(V* v) {
+  if constexpr (kRun > 0) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kCount<V>; ++i) {
+      if ((i & kRun) != 0) continue;
+      const V a = v[i], b = v[i + kRun];
+      v[i] = shuffle<Runs<kRun, false>>(a, b);
+      v[i + kRun] = shuffle<Runs<kRun, true>>(a, b);
+    }
+    transpose<V, kRun / 2>(v);
+  }
+}
+
+}  // namespace simd
 }  // namespace jaxcd
