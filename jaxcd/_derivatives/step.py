@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._core.numerics import times
 from jaxcd._derivatives.implicit import Optimum, Pair, no_tangent, tangents, with_rule
-from jaxcd._kernels.portable.face import solve_on_face
+from jaxcd._kernels.portable.face_old import solve_on_face
 from jaxcd._kernels.portable.step import Step, scaled_step
 from jaxcd._sets.domain import Active, Domain
 from jaxcd._sets.face import Face

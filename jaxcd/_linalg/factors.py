@@ -12,13 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcd._core.batching import as_cpu_kernel
-from jaxcd._core.numerics import entry, matmul, put
+from jaxcd._core.numerics import matmul
 
 Pair = tuple[Array, Array]
-
-_SMALL = 48
-"""Up to this size, a compiled loop is faster than a call to LAPACK."""
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,63 +31,23 @@ qr = one_by_one(lambda matrix: tuple(lax.linalg.qr(matrix, full_matrices=True)))
 back_substitute = one_by_one(solve_triangular)
 
 
+@one_by_one
 def cholesky(matrix: Array) -> Array:
-    """The upper triangular `U` with `U'U = matrix`, without a derivative.
-
-    Its last entry is NaN unless `matrix` is positive definite.
-    """
-    if len(matrix) > _SMALL:
-        return _each_cholesky(matrix)
-    return lax.platform_dependent(matrix, cpu=_small_cholesky, default=_cholesky)
-
-
-def cholesky_solve(U: Array, b: Array) -> Array:
-    """Solve `U'U x = b` for a vector, without a derivative."""
-    if len(U) > _SMALL:
-        return _each_solve(U, b)
-    return lax.platform_dependent(U, b, cpu=_small_solve, default=_solve)
-
-
-def _cholesky(matrix: Array) -> Array:
+    """The upper triangular `U` with `U'U = matrix`. NaN unless `matrix` is positive definite."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-def _solve(U: Array, b: Array) -> Array:
+@one_by_one
+def cholesky_solve(U: Array, b: Array) -> Array:
+    """Solve `U'U x = b`."""
     return cho_solve((U.T, True), b)
 
 
-_each_cholesky, _each_solve = one_by_one(_cholesky), one_by_one(_solve)
-
-
-def _column(matrix: Array, j: Array) -> Array:
-    return lax.dynamic_index_in_dim(matrix, j, 1, keepdims=False, allow_negative_indices=False)
-
-
-@as_cpu_kernel
-def _small_cholesky(matrix: Array) -> Array:
-    def add_row(j: Array, U: Array) -> Array:
-        row = entry(matrix, j) - _column(U, j) @ U
-        pivot = entry(row, j)
-        row = row * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
-        row = jnp.where(jnp.arange(len(U), dtype=j.dtype) >= j, row, 0)
-        return put(U, j, row)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), add_row, jnp.zeros_like(matrix))
-
-
-@as_cpu_kernel
-def _small_solve(U: Array, b: Array) -> Array:
-    size = jnp.int32(len(b))
-    index, inverse = jnp.arange(len(b), dtype=jnp.int32), 1 / U.ravel()[:: len(b) + 1]
-
-    def eliminate(j: Array, v: Array, line: Array) -> Array:
-        value = entry(v, j) * entry(inverse, j)
-        return jnp.where(index == j, value, v - value * line)
-
-    y = lax.fori_loop(0 * size, size, lambda j, v: eliminate(j, v, entry(U, j)), b)
-    return lax.fori_loop(
-        0 * size, size, lambda k, v: eliminate(size - 1 - k, v, _column(U, size - 1 - k)), y
-    )
+@one_by_one
+def solve_definite(matrix: Array, b: Array) -> Pair:
+    """`matrix^-1 b`, and the least share of a diagonal entry that is left in Cholesky's pivot."""
+    L = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return cho_solve((L, True), b), jnp.min(jnp.diagonal(L) ** 2 / jnp.diagonal(matrix))
 
 
 @one_by_one

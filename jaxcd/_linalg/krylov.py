@@ -11,10 +11,14 @@ Operator = Callable[[Array], Array]
 
 
 def conjugate_gradient(
-    product: Operator, b: Array, limit: int, precondition: Operator = lambda r: r
+    product: Operator,
+    b: Array,
+    limit: int,
+    precondition: Operator = lambda r: r,
+    tolerance: float | None = None,
 ) -> Array:
     """Solve a semidefinite system, and return the iterate with the least residual."""
-    goal = (4 * eps(b)) ** 2 * jnp.sum(b * b)
+    goal = (tolerance or 4 * eps(b)) ** 2 * jnp.sum(b * b)
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, p, rz, best, least, count, _ = state

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcd._core.batching import in_chunks
 from jaxcd._core.numerics import DENSE_LIMIT, finite_part
 from jaxcd._derivatives.implicit import Pair, no_tangent, tangents, with_rule
-from jaxcd._kernels.portable.face import solve_on_face
+from jaxcd._kernels.portable.face_old import solve_on_face
 from jaxcd._methods.auto.stages import estimate_diagonal
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.least_squares import LeastSquares

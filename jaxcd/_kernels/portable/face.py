@@ -1,98 +1,170 @@
-"""Linear solves on a face, each with its residual checked."""
+"""The operation `solve_on_face`, in JAX.
 
-from functools import partial
+The system is solved by iterative refinement on a slightly softened and damped one, which is always
+definite. It counts as solved when each equation holds to its own rounding and the last correction
+was small: where there is no solution, the corrections never shrink.
 
-import jax
+From zero, the multipliers only ever move along `C` times the stiffness, so those of dependent rows
+end up the shortest. If such rows contradict each other, the multipliers move on for ever in a
+direction that `C'` maps to 0. That direction is the contradiction, and is taken off the change.
+"""
+
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, largest, matmul
-from jaxcd._kernels.portable.pivoting import free_inverse
-from jaxcd._linalg.factors import cholesky, cholesky_solve
-from jaxcd._linalg.krylov import Operator, conjugate_gradient
-from jaxcd._sets.domain import Active, Domain
-from jaxcd._sets.face import Face
+from jaxcd._core.numerics import anywhere, divide, eps, finite_part, largest, select, when
+from jaxcd._kernels.portable import newton
+from jaxcd._kernels.portable.certificates import leftover, main_part
+from jaxcd._kernels.portable.model import Model, balanced, fits_dense, power_of_two
+from jaxcd._kernels.portable.refinement import (
+    Pace,
+    allowance,
+    beyond_rounding,
+    carried_misfit,
+    flushed,
+    is_rounding,
+    usual_softness,
+)
+from jaxcd._kernels.portable.section import solve_on_plane
+from jaxcd._kernels.portable.separable import each_block
+from jaxcd._kernels.task import FaceSystem
+from jaxcd._linalg.blockwise import join
+from jaxcd._objectives.form import Form
+from jaxcd._sets.domain import Domain
 
-_SMALL = 48
-"""Up to this size, pivots on the free entries alone are faster than a whole factorisation."""
+_MOST_ROUNDS = 40
 
 
-def solve_on_face(
-    domain: Domain,
-    active: Active,
-    hessian: Array | Operator,
-    diagonal: Array,
-    rhs: tuple[Array, Array],
-    passes: int = 20,
-) -> tuple[Array, Array]:
-    """Solve `H dx + C' drow = rhs[0]` on the free entries and `C dx = rhs[1]` on the active rows.
+class _State(NamedTuple):
+    x: Array
+    y: Array
+    misfit: Array
+    change: Array
+    error: Array  # of the entries' equations
+    gap: Array  # of the rows'
+    pace: Pace
+    calm: Array
+    solved: Array
+    going: Array
 
-    `hessian` is a dense matrix, which is factorised, or a product, which is applied about
-    `passes` times a variable at most. The system is scaled by `diagonal`, an estimate of the
-    Hessian's. A solve that leaves a residual returns NaN.
-    """
-    scale = _column_scale(domain, diagonal, ~(active.lower | active.upper))
-    face = Face.of(domain, active, scale)
-    product = hessian if callable(hessian) else lambda v: matmul(hessian, v)
 
-    def scaled(u: Array) -> Array:
-        return jnp.where(face.free, scale * product(scale * u), 0)
-
-    def reduced(u: Array) -> Array:
-        return face.tangent(scaled(face.tangent(u)))
-
-    force = jnp.where(face.free, scale * rhs[0], 0)
-    shift = face.lift(rhs[1]) if domain.has_rows else jnp.zeros_like(force)
-    load = force - scaled(shift) if domain.has_rows else force
-    unit = largest(load)
-    b = face.tangent(face.tangent(divide(load, unit)))
-    if callable(hessian):
-        u = conjugate_gradient(reduced, b, passes * (len(b) + 50))
+def solve_on_face(system: FaceSystem) -> tuple[Array, Array]:
+    """`dx` and `drow`, which are both NaN if they could not be found."""
+    form, domain, free, active, force, change, shift, softness = system
+    shift = jnp.zeros_like(force) if shift is None else jnp.where(free, shift, 0)
+    softness = jnp.zeros_like(change) if softness is None else jnp.where(active, softness, 0)
+    entries = free, jnp.where(free, force, 0), shift
+    rows = active, jnp.where(active, change, 0), softness
+    if form.is_diagonal:
+        own = form.matrix, *entries
+        parts = [each_block(_in_block, domain, span, own, rows) for span in domain.spans()]
+        dx, drow = (join(field) for field in zip(*parts, strict=True))
     else:
-        u = conjugate_gradient(reduced, b, 50, _preconditioner(face, hessian, scale))
-    u = face.tangent(u)
-    bend = scaled(u)
-    solved = largest(face.tangent(bend) - b) <= eps(b) ** 0.4 * largest(b) + 16 * eps(b)
-    dx = jnp.where(face.free, scale * (shift + unit * u), rhs[0])
-    drow = jnp.where(face.rows, face.coefficients(load - unit * bend), rhs[1])
+        dx, drow = _refine(form.laid_out(), domain, entries, rows)
+    solved = jnp.all(jnp.isfinite(dx)) & jnp.all(jnp.isfinite(drow))
     return jnp.where(solved, dx, jnp.nan), jnp.where(solved, drow, jnp.nan)
 
 
-def _column_scale(domain: Domain, diagonal: Array, free: Array) -> Array:
-    diagonal = jnp.where(free & jnp.isfinite(diagonal), jnp.abs(diagonal), 0)
-    top = largest(diagonal)
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(top > 0, top, 1)))
-    if not any(group.k > 1 for group in domain.groups):
-        return scale
-    # The rank of several rows is judged after scaling, so the range there is limited.
-    floor = eps(scale) ** 0.25 * domain.block_max(jnp.where(free, scale, 0))
-    several = domain.each(lambda span: jnp.full(span.group[:2], span.group.k > 1))
-    return jnp.where(several, jnp.maximum(scale, floor), scale)
+def _in_block(block: Domain, entries: Any, rows: Any) -> tuple[Array, Array]:
+    (h, free, force, shift), (active, change, softness) = entries, rows
+    if block.is_polyhedral:
+        return _refine(Form(h), block, entries[1:], rows)
+    h = jnp.where(free, h + shift, 1)
+    if not block.has_rows:
+        return jnp.where(force == 0, 0, force / h), change
+    a = jnp.where(free & active[0], block.matrices[0][0, 0], 0)
+    dx, t = solve_on_plane(h, a, force, change[0], softness[0])
+    return dx, t[None]
 
 
-def _preconditioner(face: Face, hessian: Array, scale: Array) -> Operator:
-    """The inverse of the scaled Hessian on the face.
+def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array, Array]:
+    (free, force, shift), (active, change, softness) = entries, rows
+    model = balanced(form, domain, fits_dense(form, domain), shift, free, softness, active)
+    force, change = model.column * force, model.row * change
+    size = power_of_two(jnp.maximum(largest(force), largest(change)))
+    force, softness, unit = force / size, model.row * softness * model.row, eps(force)
+    usual = usual_softness(force)
+    pace = Pace.starting(force, usual, usual if domain.has_rows else unit**0.75)
+    shares = _shares(model, free)
 
-    A singular matrix is shifted. That only makes a preconditioner: the system is not changed.
+    def regularised(pace: Pace) -> tuple[Array, Array]:
+        stiffness = 1 / jnp.maximum(softness, pace.softness * shares)
+        return newton.least_damping(model, pace.damping), stiffness
+
+    solve = newton.solver(model, *regularised(pace))
+
+    def improve(state: _State) -> _State:
+        damping, stiffness = regularised(state.pace)
+        load = -(state.error + model.C.tdot(stiffness * state.gap))
+        same = (state.pace.softness == pace.softness) & (state.pace.damping == pace.damping)
+        d = solve(damping, stiffness, load, state.going, unchanged=same)
+        dy = stiffness * (model.C.dot(d) + state.gap)
+        x, y = flushed(state.x + d, state.x), flushed(state.y + dy, state.y)
+        misfit = carried_misfit(model, x, 0, state.misfit, d)
+        error, terms = model.force(x, -force, misfit, y)
+        gap = model.C.dot(x) - softness * y - state.change
+        sizes = model.C.abs_dot(jnp.abs(x)) + softness * jnp.abs(y) + jnp.abs(state.change)
+
+        balanced_ = jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
+        held = jnp.all(jnp.abs(gap) <= allowance(sizes, state.calm))
+        small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
+        small |= largest(x) == 0
+        solved = balanced_ & held & small
+        quiet = small & is_rounding(error, terms) | is_rounding(d, y)
+        after = state.pace.after(d, dy)
+        soft_rows, slow = after.lags(state.pace)
+        soft_rows &= ~held
+        new = _State(
+            x=x,
+            y=y,
+            misfit=misfit,
+            change=state.change,
+            error=jnp.where(quiet, beyond_rounding(error, terms), error),
+            gap=beyond_rounding(gap, sizes),
+            pace=after.tightened(soft_rows, slow & ~balanced_, unit**-0.2, x, y),
+            calm=jnp.where(quiet & is_rounding(gap, sizes), state.calm + 1, 0),
+            solved=solved,
+            going=~solved,
+        )
+        # Rounding, or a concave direction, has left the damped system indefinite.
+        damped = state.pace._replace(damping=10 * jnp.maximum(state.pace.damping, 8 * unit))
+        new = select(jnp.all(jnp.isfinite(d)), new, state._replace(pace=damped))
+        if not domain.has_rows:
+            return new
+
+        def reconcile(new: _State) -> _State:
+            v = main_part(jnp.where(softness == 0, dy, 0))
+            clash = jnp.all(leftover(model, v) == 0)
+            return select(clash, start(state.change + jnp.where(v == 0, 0, dy / stiffness)), new)
+
+        return when(state.going & soft_rows, reconcile, new)
+
+    def start(change: Array) -> _State:
+        zeros = (jnp.zeros_like(v) for v in (force, change, model.weights))
+        none = (largest(force) == 0) & (largest(change) == 0)
+        finite = jnp.all(jnp.isfinite(force)) & jnp.all(jnp.isfinite(change))
+        return _State(*zeros, change, -force, -change, pace, jnp.int32(0), none, finite & ~none)
+
+    def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        return select(carry[0].going, improve(carry[0]), carry[0]), carry[1] + 1
+
+    end, _ = lax.while_loop(
+        lambda carry: anywhere(carry[0].going) & (carry[1] < _MOST_ROUNDS),
+        iterate,
+        (start(change / size), jnp.int32(0)),
+    )
+    size = jnp.where(end.solved, size, jnp.nan)
+    return end.x * size * model.column, end.y * size * model.row
+
+
+def _shares(model: Model, free: Array) -> Array:
+    """Each row's share of the softness: its squared length in the given units, within reason.
+
+    That weighs dependent rows as if each had unit length. Where the units of the variables differ
+    greatly, such weights would stall the iteration, and balanced ones take over.
     """
-    if len(hessian) <= _SMALL and not face.domain.has_rows:
-        return partial(matmul, free_inverse(hessian, scale, face.free))
-    return partial(cholesky_solve, _factorise(face, scale[:, None] * hessian * scale[None, :]))
-
-
-def _factorise(face: Face, hessian: Array) -> Array:
-    """Cholesky's factor of the Hessian on the face and the identity across it."""
-    eye = jnp.eye(len(hessian), dtype=hessian.dtype)
-    matrix = jnp.where(face.free[:, None] & face.free[None, :], hessian, eye)
-    if face.domain.has_rows:
-        project = jax.vmap(face.tangent)
-        matrix = project(project(matrix - eye).T) + eye
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, shift, _ = state
-        factor = cholesky(matrix + shift * eye)
-        sound = jnp.min(jnp.diagonal(factor)) ** 2 >= eps(eye) ** 0.75
-        return factor, jnp.maximum(100 * shift, eps(eye) ** 0.6), ~sound & (shift < 1e-3)
-
-    start = (matrix, jnp.zeros((), eye.dtype), jnp.bool_(True))
-    return lax.while_loop(lambda state: state[2], attempt, start)[0]
+    lengths = model.domain.mapped(jnp.square).rows(free.astype(model.row.dtype))
+    lengths = finite_part(model.row * lengths * model.row)
+    return jnp.maximum(divide(lengths, largest(lengths)), eps(lengths) ** 0.25)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import finite_part
-from jaxcd._kernels.portable.face import _column_scale
+from jaxcd._kernels.portable.face_old import _column_scale
 from jaxcd._kernels.portable.step import scaled_step
 from jaxcd._linalg.factors import one_by_one
 from jaxcd._methods.base import Setting

@@ -1,0 +1,227 @@
+"""The proximal method of multipliers, with Newton's method on the pieces.
+
+A round starts from a point `x` and multipliers `y`. It minimises the objective, plus the softened
+limits around `y`, plus `damping |d|^2 / 2`, over the move `d`. That function is strictly convex and
+piecewise quadratic, so each Newton step is a solve on a face, and any number of limits can come and
+go in one. Between rounds the errors are measured afresh from the data: once the face is right, the
+rounds are iterative refinement. Dependent rows and singular Hessians need no care. If there is no
+minimiser, the moves of `y` or of `x` tend to a certificate.
+
+From a good guess the first round is bold: nearly hard limits, and whole steps. If that does not
+settle, it starts again with soft limits, which harden round by round, and with exact line searches.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._core.numerics import anywhere, eps, largest, matmul, select, when
+from jaxcd._core.status import Status
+from jaxcd._kernels.portable import newton
+from jaxcd._kernels.portable.certificates import (
+    Problem,
+    hides_a_slope,
+    proves_empty,
+    proves_endless,
+)
+from jaxcd._kernels.portable.limits import Corners, Softened, best_length, is_held
+from jaxcd._kernels.portable.refinement import (
+    Pace,
+    allowance,
+    beyond_rounding,
+    carried_misfit,
+    flushed,
+    is_rounding,
+    usual_softness,
+)
+
+_GOING = -1
+_BOLD_STEPS = 8
+_GENTLE = 1e-2
+_MOST_ROUNDS = 50
+
+
+class Outcome(NamedTuple):
+    x: Array
+    y: Array
+    status: Array
+    iterations: Array
+
+
+class _Round(NamedTuple):
+    """What stays the same during a round."""
+
+    x: Array
+    y: Array
+    misfit: Array
+    number: Array
+    calm: Array  # how many rounds running have found little but rounding
+    status: Array
+
+
+class _Search(NamedTuple):
+    """What a Newton step changes."""
+
+    d: Array
+    force: Array  # the gradient at `x + d`, plus the normals times `y`
+    room: Corners
+    piece: Array
+    pace: Pace
+    bold: Array
+    steps: Array  # in this round
+    total: Array
+    ended: Array
+
+
+State = tuple[_Round, _Search]
+
+
+def descend(
+    problem: Problem, x: Array, y: Array, piece: Array, bold: Array, goal: Array, wanted: Array
+) -> Outcome:
+    """Solve from a guess, if that is `wanted`. An error below `goal` in an entry also passes."""
+    limits, zero, count = problem.limits, jnp.zeros_like(x), jnp.int32(0)
+    usual = usual_softness(x)
+    pace = select(bold, Pace.starting(x, usual, usual), Pace.starting(x, _GENTLE, _GENTLE))
+    status = jnp.where(wanted, jnp.int32(_GOING), Status.STALLED.value)
+    first = _Round(x, y, jnp.full_like(problem.b, jnp.nan), count, count, status)
+    search = _Search(zero, zero, limits.corners, piece, pace, bold, count, count, jnp.bool_(True))
+
+    def iterate(state: State) -> State:
+        due = (state[0].status == _GOING) & state[1].ended
+        fixed, search = when(due, lambda state: _next_round(problem, goal, *state), state)
+        going = fixed.status == _GOING
+        return fixed, when(going, lambda search: _step(problem, fixed, search, going), search)
+
+    last, search = lax.while_loop(
+        lambda state: anywhere(state[0].status == _GOING), iterate, (first, search)
+    )
+    return Outcome(last.x, last.y, last.status, search.total)
+
+
+def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Search:
+    """One Newton step. The first of a round stays on the last round's face, and is taken whole."""
+    model, pace, piece, n = problem.model, search.pace, search.piece, len(fixed.x)
+    soft = Softened(problem.limits, fixed.y, search.room, pace.softness)
+    damping = newton.least_damping(model, pace.damping)
+    stiffness = jnp.where(is_held(piece), 1 / pace.softness, 0)
+    load = -(search.force + damping * search.d + model.normals(soft.change(piece)))
+    step = newton.solve(model, damping + stiffness[:n], stiffness[n:], load, going)
+    convex = jnp.all(jnp.isfinite(step))
+    step = jnp.where(convex, step, 0)
+    w, searched = model.values(step), going & ~search.bold & (search.steps > 0)
+    length = best_length(soft, piece, w, matmul(load, step), searched)
+
+    soft = soft.moved(length * w)
+    found = jnp.where(convex, soft.piece(), piece)
+    change = soft.change(found)
+    noise = 8 * eps(w) * (largest(change) + largest(step) / pace.softness)
+    exact = jnp.all(jnp.abs(change - soft.change(piece)) <= noise + eps(w) * jnp.abs(fixed.y))
+    steps = search.steps + convex.astype(jnp.int32)
+    ended = convex & ((exact & (length == 1)) | (steps >= 30 + len(w) // 4))
+    ended |= (search.bold & (steps >= _BOLD_STEPS)) | (search.total >= _most_steps(problem))
+    more = 10 * jnp.maximum(pace.damping, 8 * eps(w))
+    return _Search(
+        d=search.d + length * step,
+        force=search.force + length * model.product(step),
+        room=soft.room,
+        piece=found,
+        pace=pace._replace(damping=jnp.where(convex, pace.damping, more)),
+        bold=search.bold & ~(exact & convex),
+        steps=steps,
+        total=search.total + 1,
+        ended=ended,
+    )
+
+
+def _most_steps(problem: Problem) -> int:
+    if problem.model.hessian is None:
+        return 300
+    return 150 + 3 * len(problem.limits.corners.low)
+
+
+def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) -> State:
+    """Take the move, measure what is left, and judge it."""
+    model, limits, n = problem.model, problem.limits, len(last.x)
+    moved = (search.total > 0) & ~search.bold
+    soft = Softened(limits, last.y, search.room, search.pace.softness)
+    d = jnp.where(moved, search.d, 0)
+    y = jnp.where(moved, flushed(soft.multipliers(search.piece), last.y), last.y)
+    x = _snapped(limits.corners, search.piece, last.x + d, last.x)
+    misfit = carried_misfit(model, x, problem.b, last.misfit, d)
+    force, terms = model.force(x, problem.q, misfit, y[n:])
+
+    # Bounds hold exactly, and rows to their rounding.
+    room, sizes = limits.corners.minus(model.values(x)), model.value_terms(x)
+    is_row = jnp.arange(len(y)) >= n
+    reach, sizes = jnp.where(is_row, allowance(sizes, last.calm), 0), jnp.where(is_row, sizes, 0)
+    near = jax.tree.map(lambda gap: jnp.where(jnp.abs(gap) <= reach, 0, gap), room)
+    least, most = limits.slopes(near)
+    inside = (near.low <= 0) & (near.high >= 0)
+    held = jnp.all(inside & (~is_row | ((least <= y) & (y <= most))))
+    bound = jnp.clip(-force, least[:n], most[:n])
+    terms += jnp.abs(bound)
+    stationary = jnp.all(jnp.abs(force + bound) <= jnp.maximum(allowance(terms, last.calm), goal))
+
+    dy, on_corner = y - last.y, is_held(search.piece) & (room.of(search.piece) == 0)
+    y = jnp.concatenate([jnp.where(on_corner[:n] | (held & stationary), bound, y[:n]), y[n:]])
+    force += y[:n]
+    pace = select(moved, search.pace.after(d, dy), search.pace)
+    soft_rows, slow = pace.lags(search.pace)
+    soft_rows, slow = soft_rows & ~held, slow & ~stationary
+
+    # A large move may have left an error that large terms hide. One more round would show it.
+    passed = moved & held & stationary & ((largest(d) <= largest(x) / 64) | (last.calm > 0))
+    spent = (last.number >= _MOST_ROUNDS) | (search.total >= _most_steps(problem))
+    status = jnp.where(spent | ~jnp.all(jnp.isfinite(force)), Status.STALLED.value, last.status)
+    status = jnp.where(passed, Status.CONVERGED.value, status)
+
+    def disprove(status: Array) -> Array:
+        endless = pace.drag * largest(d) > 4 * eps(x) * matmul(terms, jnp.abs(d))
+        status = jnp.where(endless & proves_endless(problem, d), Status.UNBOUNDED.value, status)
+        if len(y) == n:
+            return status
+        return jnp.where(proves_empty(problem, x, dy[n:]), Status.INFEASIBLE.value, status)
+
+    status = when(moved & ~passed & (soft_rows | slow), disprove, status)
+    hidden = passed & hides_a_slope(problem, x)
+    status = jnp.where(hidden, Status.STALLED.value, status)
+
+    quiet = moved & is_rounding(force, terms) & (held | is_rounding(pace.breach[None], x))
+    this = _Round(x, y, misfit, last.number + 1, jnp.where(quiet, last.calm + 1, 0), status)
+    return this, _Search(
+        d=jnp.zeros_like(d),
+        force=jnp.where(last.calm > 0, beyond_rounding(force, terms), force),
+        room=jax.tree.map(lambda gap: beyond_rounding(gap, sizes), room),
+        piece=search.piece,
+        pace=_next_pace(problem, this, search, pace, soft_rows, slow),
+        bold=search.bold & (search.total == 0),
+        steps=jnp.int32(0),
+        total=search.total,
+        ended=jnp.bool_(False),
+    )
+
+
+def _snapped(corners: Corners, piece: Array, x: Array, old: Array) -> Array:
+    """`x` with its noise flushed, and on its bounds and kinks where it is within rounding of them."""
+    n, unit = len(x), 8 * eps(x)
+    x = flushed(x, old)
+    held, inside = is_held(piece)[:n], jnp.clip(x, corners.low[:n], corners.high[:n])
+    target = jnp.where(held, corners.of(piece)[:n], inside)
+    reach = unit * jnp.where(held, largest(x), jnp.abs(x))
+    return jnp.where(jnp.abs(x - target) <= reach, target, x)
+
+
+def _next_pace(
+    problem: Problem, this: _Round, search: _Search, pace: Pace, soft_rows: Array, slow: Array
+) -> Pace:
+    """Harden what lags, and by more after an easy round. A bold round that failed starts again."""
+    x, moved = this.x, search.total > 0
+    if problem.model.hessian is not None:  # only conjugate gradients mind hard limits
+        soft_rows |= moved & (pace.softness > usual_softness(x))
+        slow |= moved & (pace.damping > usual_softness(x))
+    factor = jnp.where(search.steps <= 2, eps(x) ** -0.2, jnp.asarray(10, x.dtype))
+    pace = pace.tightened(soft_rows, slow, factor, x, this.y)
+    return select(moved & search.bold, Pace.starting(x, _GENTLE, _GENTLE), pace)

@@ -1,0 +1,96 @@
+"""The operation `minimise`, in JAX: check the data, choose a solver by structure, and report."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcd._core.numerics import eps, finite_part, largest, select
+from jaxcd._core.status import Status
+from jaxcd._core.tree import replace
+from jaxcd._kernels import optimality
+from jaxcd._kernels.portable.conjugate import conjugate_search
+from jaxcd._kernels.portable.general import Found, is_same, minimise_general
+from jaxcd._kernels.portable.model import fits_dense, is_finite
+from jaxcd._kernels.portable.separable import minimise_separable, simple_step
+from jaxcd._kernels.task import Answer, Task
+from jaxcd._objectives.form import Form
+from jaxcd._sets.domain import Domain
+
+_FEW_ENTRIES = 256
+"""Beyond this, on a box or a section, products find the face for less than factorisations do."""
+
+
+def minimise(task: Task) -> Answer:
+    """Solve a `Task`. The whole search counts as one step."""
+    form, start = task.form.laid_out(), task.start
+    domain = _without_idle_rows(task.domain)
+    sound = is_finite(task.form) & domain.is_well_formed() & jnp.all(jnp.isfinite(start))
+    crossed = domain.has_crossed_limits()
+    found = search(task._replace(form=form, domain=domain), sound & ~crossed)
+
+    status = jnp.where(crossed, Status.INFEASIBLE.value, found.status)
+    status = jnp.where(sound, status, Status.NONFINITE.value)
+    feasible = sound & ~crossed & jnp.all(jnp.isfinite(found.x))
+    untouched = is_same(found.x, start) & jnp.all(
+        _corners(domain, start) == _corners(domain, found.x)
+    )
+    x = jnp.where(feasible & ~untouched, found.x, start)
+    residual = optimality.residual(domain, x, form.gradient(x), found.row)
+    solved = status == Status.CONVERGED.value
+    met = (task.tol >= 0) & (residual <= task.tol)
+    status = jnp.where(solved & (task.tol >= 0) & ~met, Status.STALLED.value, status)
+    status = jnp.where(met & (status == Status.MAX_STEPS.value), Status.CONVERGED.value, status)
+    moved = feasible & (task.max_steps > 0) & ~(solved & untouched)
+    return Answer(
+        x=x,
+        bound=jnp.where(feasible, found.bound, jnp.nan),
+        row=jnp.where(feasible, found.row, jnp.nan),
+        value=form.value(x) + domain.penalty(x),
+        residual=jnp.where(feasible, residual, jnp.inf),
+        status=status,
+        steps=moved.astype(jnp.int32),
+    )
+
+
+def search(task: Task, wanted: Array) -> Found:
+    """Solve a task with sound data and a form that is laid out, if that is `wanted`."""
+    form, domain = task.form, task.domain
+    if form.is_diagonal:
+        return minimise_separable(task, wanted)
+    if domain.is_polyhedral or domain.size <= _FEW_ENTRIES:
+        return minimise_general(task, fits_dense(form, domain), wanted)
+    x, row = _searched(form, domain, task.start, wanted & (task.max_steps > 0))
+    # Near the answer, a few conjugate gradient solves cost less than a large factorisation.
+    return minimise_general(task._replace(start=x), fits_dense(form, domain), wanted, row)
+
+
+def _searched(form: Form, domain: Domain, start: Array, wanted: Array) -> tuple[Array, Array]:
+    """A point near the minimiser over boxes and sections, and the multipliers of its rows."""
+    diagonal = jnp.abs(form.diagonal())
+    least = jnp.where(jnp.any(diagonal > 0), eps(start) * largest(diagonal), 1)
+    metric = jnp.where(diagonal > 0, diagonal, least)
+    x = simple_step(domain.hard(), -metric * start, metric)[0]
+    budget = jnp.where(wanted, 10 * domain.size, 0)
+    end = conjugate_search(
+        form.product, metric, form.gradient(x), domain, x, simple_step, budget, eps(x) ** 0.6
+    )
+    # The set may be empty, or the search far out on a ray.
+    good = wanted & jnp.all(jnp.isfinite(end.x)) & ~end.flat
+    return select(good, (end.x, end.row), (start, jnp.zeros_like(end.row)))
+
+
+def _corners(domain: Domain, x: Array) -> Array:
+    """On which side of each bound and kink each entry is."""
+    corners = [domain.lower, domain.upper] + [domain.kink] * (domain.kink is not None)
+    return jnp.stack([jnp.sign(x - corner) for corner in corners])
+
+
+def _without_idle_rows(domain: Domain) -> Domain:
+    """Drop each row of zeros that misses its limit by less than the rounding of the other data."""
+    if not domain.has_rows:
+        return domain
+    lo, hi, length = domain.lo, domain.hi, domain.absolute().rows(jnp.ones_like(domain.lower))
+    limits = jnp.maximum(jnp.abs(finite_part(lo)), jnp.abs(finite_part(hi)))
+    size = largest(jnp.where(length > 0, limits, 0))
+    size = jnp.maximum(size, jnp.minimum(largest(length), 1))
+    idle = (length == 0) & (jnp.maximum(lo, -hi) <= eps(lo) * jnp.maximum(size, largest(limits)))
+    return replace(domain, lo=jnp.where(idle, -jnp.inf, lo), hi=jnp.where(idle, jnp.inf, hi))

@@ -1,0 +1,208 @@
+"""The matrices of a problem in balanced units, in which the solvers can compare one entry with another.
+
+Each variable is scaled to unit curvature, and each row to about unit length. A variable without
+curvature takes its unit from the rows that it shares with others. So the solvers take the same steps
+whatever units the problem came in. All factors are powers of two, and so add no rounding.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._core.numerics import DENSE_LIMIT, divide, matmul
+from jaxcd._linalg.dense import Dense
+from jaxcd._linalg.matrix import to_dense
+from jaxcd._objectives.form import Form
+from jaxcd._sets.domain import Domain
+
+_BALANCING_ROUNDS = 10
+_MOST_DENSE_ENTRIES = 2**25
+
+
+class Model(NamedTuple):
+    """The Hessian `P + A' diag(weights) A + diag(ridge)` and the rows `C`.
+
+    A variable is `column` times the model's, and a row of the model is `row` times the given one.
+    `A` is kept apart, since its Gram matrix would lose what heavy rows leave of light ones.
+    """
+
+    P: Any  # or None
+    A: Any
+    weights: Array
+    ridge: Array
+    C: Any
+    column: Array
+    row: Array
+    diagonal: Array  # of the Hessian, without its signs
+    hessian: Any  # as one array, or None if the problem is too large for that
+    domain: Domain  # as given
+
+    def product(self, v: Array) -> Array:
+        return self.direct(v) + self.A.tdot(self.weights * self.A.dot(v))
+
+    def direct(self, v: Array) -> Array:
+        """The Hessian without the part from `A`, times `v`."""
+        return self.ridge * v if self.P is None else self.P.dot(v) + self.ridge * v
+
+    def direct_terms(self, v: Array) -> Array:
+        terms = jnp.abs(self.ridge * v)
+        return terms if self.P is None else terms + self.P.abs_dot(jnp.abs(v))
+
+    def values(self, x: Array) -> Array:
+        """What the limits apply to: the entries, and then the rows."""
+        return jnp.concatenate([x, self.C.dot(x)])
+
+    def value_terms(self, x: Array) -> Array:
+        return jnp.concatenate([jnp.abs(x), self.C.abs_dot(jnp.abs(x))])
+
+    def normals(self, y: Array) -> Array:
+        """The transpose of `values`."""
+        n = len(self.ridge)
+        return y[:n] + self.C.tdot(y[n:])
+
+    def force(self, x: Array, q: Array, misfit: Array, row: Array) -> tuple[Array, Array]:
+        """The gradient plus `C'row`, and its terms, given `misfit = weights (A x - b)`.
+
+        The terms that may dwarf `x` come first, so that they cancel exactly if they can.
+        """
+        force = q + self.C.tdot(row) + self.A.tdot(misfit) + self.direct(x)
+        terms = self.C.abs_tdot(jnp.abs(row)) + self.A.abs_tdot(jnp.abs(misfit))
+        return force, terms + jnp.abs(q) + self.direct_terms(x)
+
+
+class _Rows(NamedTuple):
+    """The rows of a domain, as a matrix."""
+
+    domain: Domain
+
+    def dot(self, x: Array) -> Array:
+        return self.domain.rows(x)
+
+    def tdot(self, y: Array) -> Array:
+        return self.domain.normals(y)
+
+    def abs_dot(self, x: Array) -> Array:
+        return self.domain.absolute().rows(x)
+
+    def abs_tdot(self, y: Array) -> Array:
+        return self.domain.absolute().normals(y)
+
+
+class _Scaled(NamedTuple):
+    """`diag(left) matrix diag(right)`, without a copy of the matrix."""
+
+    left: Array
+    matrix: Any
+    right: Array
+
+    def dot(self, x: Array) -> Array:
+        return self.left * self.matrix.dot(self.right * x)
+
+    def tdot(self, y: Array) -> Array:
+        return self.right * self.matrix.tdot(self.left * y)
+
+    def abs_dot(self, x: Array) -> Array:
+        return self.left * self.matrix.abs_dot(self.right * x)
+
+    def abs_tdot(self, y: Array) -> Array:
+        return self.right * self.matrix.abs_tdot(self.left * y)
+
+
+def fits_dense(form: Form, domain: Domain, limit: int = DENSE_LIMIT) -> bool:
+    """Whether the Hessian can be factorised, with any sparse matrix made dense."""
+    rows = len(domain.lo) if domain.is_sparse or sum(g.n for g in domain.groups) > 1 else 0
+    if form.squares and not isinstance(form.matrix, Dense):
+        rows += form.matrix.shape[0]
+    return domain.size <= limit and rows * domain.size <= _MOST_DENSE_ENTRIES
+
+
+def is_finite(form: Form) -> Array:
+    """Whether all the numbers of a form are."""
+    numbers = [leaf for leaf in jax.tree.leaves(form) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in numbers]))
+
+
+def balanced(
+    form: Form,
+    domain: Domain,
+    dense: bool,
+    shift: Array,
+    free: Any = True,
+    softness: Any = 0.0,
+    active: Any = True,
+    share: Any = 1,
+) -> Model:
+    """The model of `share` times the Hessian of a laid out `form`, plus `shift`, on `free` entries.
+
+    `share` is 1 or 0. Rows that are not `active`, or have no free entry and no `softness`, become 0.
+    """
+    diagonal = jnp.where(free, jnp.abs(share * form.diagonal() + shift), 0)
+    column = divide(1, jnp.sqrt(diagonal))
+    row = jnp.ones_like(domain.lo)
+    if domain.has_rows:
+        column, length = _balance(domain, column, free, active)
+        length = jnp.maximum(length, jnp.sqrt(softness))
+        row = jnp.where(active & ((length > 0) | (free is True)), power_of_two(1 / length), 0)
+    column = jnp.where(free, power_of_two(column), 0)
+
+    def scaled(left: Array, matrix: Any) -> Any:
+        if not dense:
+            return _Scaled(left, matrix, column)
+        array = matrix.domain.dense_rows() if isinstance(matrix, _Rows) else to_dense(matrix)
+        kept = (left != 0)[:, None] & (column != 0)[None]
+        array = jnp.where(kept, left[:, None] * array * column[None], 0)
+        return Dense(array, array.T)
+
+    empty = jnp.zeros((0, len(column)), column.dtype)
+    P, A, weights, own = None, Dense(empty, empty.T), empty[:, 0], 0
+    if form.squares:
+        ones = jnp.ones(form.matrix.shape[0], column.dtype)
+        A, own = scaled(ones, form.matrix), form.ridge
+        weights = share * (ones if form.weights is None else form.weights)
+    elif form.is_diagonal:
+        own = form.matrix
+    else:
+        P = scaled(share * column, form.matrix)
+    ridge = jnp.where(free, column * (share * own + shift) * column, 1)
+    C = scaled(row, _Rows(domain)) if domain.has_rows else Dense(empty, empty.T)
+    hessian = None
+    if dense:
+        hessian = jnp.diag(ridge) + (gram(A.array, weights) if P is None else P.array)
+    diagonal = jnp.where(free, column * diagonal * column, 1)
+    return Model(P, A, weights, ridge, C, column, row, diagonal, hessian, domain)
+
+
+def gram(matrix: Array, weights: Array) -> Array:
+    """`matrix' diag(weights) matrix`."""
+    return matmul(matrix.T, weights[:, None] * matrix)
+
+
+def power_of_two(size: Array) -> Array:
+    """The nearest power of two, or 1 for a size that is 0 or not finite."""
+    nearest = lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)
+    return jnp.where((nearest > 0) & (nearest < jnp.inf), nearest, 1)
+
+
+def _balance(domain: Domain, column: Array, free: Any, active: Any) -> tuple[Array, Array]:
+    """Fill in the columns that are 0, so that the nonzeros of each row and column average 1.
+
+    Units spread along the rows from the variables that have one. Those not reached get a guess.
+    Also estimate the length of each row in the new units.
+    """
+    sizes, pattern = domain.absolute(), domain.mapped(lambda C: jnp.abs(jnp.sign(C)))
+    unknown = (column == 0) & free
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, count = state
+        row = divide(pattern.rows(jnp.sign(column)), sizes.rows(column))
+        row = jnp.where(active, jnp.where((row == 0) & (count >= 3), 1, row), 0)
+        found = divide(pattern.normals(jnp.sign(row)), sizes.normals(row))
+        return jnp.where(unknown, found, column), count + 1
+
+    def going(state: tuple[Array, Array]) -> Array:
+        return jnp.any(unknown) & (state[1] < _BALANCING_ROUNDS)
+
+    column = lax.while_loop(going, spread, (column, jnp.int32(0)))[0]
+    return column, divide(sizes.rows(column), jnp.sqrt(pattern.rows(jnp.sign(column))))

@@ -1,0 +1,54 @@
+"""A first guess at the face, by the alternating direction method of multipliers.
+
+Its one factorisation depends on the matrices and the bounds alone, so a batch that shares those
+shares it too. Each iteration is then three products, and costs a small part of a Newton step.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcd._core.numerics import matmul
+from jaxcd._kernels.portable import newton
+from jaxcd._kernels.portable.certificates import Problem
+from jaxcd._kernels.portable.limits import Softened
+from jaxcd._linalg.factors import inverse
+
+_ITERATIONS = 30
+_BOX_ITERATIONS = 12
+_RELAXATION = 1.6
+_DAMPING = 1e-3
+_STIFFNESS = 1.0
+_EQUATION = 30.0
+
+
+def guess(problem: Problem, start: Array) -> tuple[Array, Array, Array]:
+    """A point, its multipliers and their pieces. They are NaN if the objective is too concave."""
+    model, limits, n = problem.model, problem.limits, len(start)
+    domain = model.domain
+    limited = jnp.isfinite(domain.lower) | jnp.isfinite(domain.upper)
+    if domain.weight is not None:
+        limited |= domain.weight > 0
+    rows = [
+        np.tile(np.where(np.arange(g.k) < g.k - g.equations, _STIFFNESS, _EQUATION), g.n)
+        for g in domain.groups
+    ]
+    entries = jnp.where(limited, _STIFFNESS, jnp.full_like(start, _DAMPING))
+    stiffness = jnp.concatenate([entries, np.concatenate(rows).astype(start.dtype)])
+    K = inverse(newton.matrix(model, entries, stiffness[n:]))
+    pull = model.A.tdot(model.weights * problem.b) - problem.q
+
+    def softened(v: Array) -> Softened:
+        return Softened(limits, jnp.zeros_like(v), limits.corners.minus(v), 1 / stiffness)
+
+    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # v = z + y / stiffness holds both the feasible values z and their multipliers y.
+        v, soft = state[1], softened(state[1])
+        y = soft.change(soft.piece())
+        x = matmul(K, pull + model.normals(stiffness * v - 2 * y))
+        return x, v + _RELAXATION * (model.values(x) - v + y / stiffness)
+
+    count = _ITERATIONS if domain.has_rows else _BOX_ITERATIONS
+    x, v = lax.fori_loop(0, count, iterate, (start, model.values(start)))
+    piece = softened(v).piece()
+    return x, softened(v).multipliers(piece), piece
