@@ -1,0 +1,106 @@
+#include "sparse/optimality.h"
+
+#include "sparse/refinement.h"
+#include "sparse/tune.h"
+
+namespace jaxcd::sparse {
+
+double residual_of_entry(const Model& model, Index j, double x, double gradient) {
+  const Cost& cost = model.costs[j];
+  const double scale = model.scale[j];
+  const Interval moves{-(gradient + cost.above) / scale, -(gradient + cost.below) / scale};
+  const Interval room{(cost.lower - x) * scale, (cost.upper - x) * scale};
+  return std::abs(room.clip(moves.clip((cost.kink - x) * scale)));
+}
+
+double Optimality::error_of(Index k, double own, Model::Sum sum) const {
+  const Cost& cost = model_.costs[k];
+  const bool is_entry = k < model_.entries;
+  const double image = sum.value + model_.q[k];
+  if (is_entry && tol_ >= 0) {
+    const double residual = residual_of_entry(model_, k, own, image);
+    return residual == 0 ? 0 : residual / tol_;
+  }
+  const Interval range =
+      is_entry ? model_.image_range(k, cost.piece_of_value(own)) : cost.values_with(own);
+  const double nearest = range.clip(image);
+  if (nearest == image) return 0;
+  if (!std::isfinite(nearest)) return kInfinity;
+  const double terms = sum.terms + std::abs(model_.q[k]) + std::abs(nearest);
+  return std::abs(image - nearest) / (model_.allowance(k) * terms + floor_);
+}
+
+double Optimality::error(Reals& v) {
+  const Index size = model_.size();
+  if (model_.is_single()) {
+    for (Index k = 0; k < model_.first_square; ++k) {
+      v[k] = static_cast<float>(v[k] * model_.scale[k]) / model_.scale[k];
+    }
+  }
+  model_.multiply(v, product_, terms_);
+  failing_.clear();
+  if (!all_finite(terms_)) return kInfinity;
+  scales_[0] = scales_[1] = 0;
+  for (Index j = 0; j < model_.entries; ++j) {
+    const bool is_free = v[j] > model_.costs[j].lower && v[j] < model_.costs[j].upper;
+    if (is_free) scales_[0] = std::max(scales_[0], terms_[j] + std::abs(model_.q[j]));
+  }
+  for (Index i = model_.entries; i < size; ++i) {
+    if (v[i] != 0 || model_.costs[i].is_fixed()) scales_[1] = std::max(scales_[1], terms_[i]);
+  }
+  floor_ = kFloor * std::max(scales_[0], scales_[1]);
+  double worst = 0;
+  for (std::int32_t k = 0; k < size; ++k) {
+    const double error = error_of(k, v[k], {product_[k], terms_[k]});
+    if (error > 1) failing_.push_back(k);
+    worst = std::max(worst, error);
+  }
+  if (TUNE(V,0) > 1) for (size_t f = 0; f < std::min<size_t>(failing_.size(), 4); ++f) { Index k = failing_[f];
+    LOG("        fails %ld/%zu %s err %.1e own %.1e image %.1e terms %.1e scale %.1e [%g %g]\n", k, failing_.size(), k < model_.entries ? "entry" : "row", error_of(k, v[k], {product_[k], terms_[k]}), v[k], product_[k] + model_.q[k], terms_[k], scales_[k>=model_.entries], model_.costs[k].lower, model_.costs[k].upper); }
+  return worst;
+}
+
+// Zeroing an unknown can upset its other equations, so those that hold only noise are looked at again.
+bool Optimality::flush(Reals& v) {
+  const Pattern& pattern = model_.pattern;
+  const double overall = std::max(scales_[0], scales_[1]);
+  const auto is_noise = [&](Index k) {
+    return terms_[k] <= model_.noise() * std::max(scales_[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * overall);
+  };
+  listed_.assign(model_.size(), false);
+  for (const Index k : failing_) listed_[k] = true;
+  bool changed = false;
+  const auto look_again = [&](std::int32_t k) {
+    if (listed_[k] || !is_noise(k)) return;
+    listed_[k] = true;
+    failing_.push_back(k);
+  };
+  const auto zero = [&](std::int32_t k) {
+    const Cost& cost = model_.costs[k];
+    if (v[k] == 0) return;
+    if (k < model_.entries && (cost.lower > 0 || cost.upper < 0)) return;
+    v[k] = 0;
+    changed = true;
+    look_again(k);
+    for (Index p = pattern.starts[k]; p < pattern.starts[k + 1]; ++p) look_again(pattern.index[p]);
+  };
+  Index work = 4 * (static_cast<Index>(pattern.index.size()) + model_.size());
+  for (std::size_t next = 0; next < failing_.size() && work > 0; ++next) {
+    const std::int32_t k = failing_[next];
+    listed_[k] = false;
+    work -= 1 + pattern.starts[k + 1] - pattern.starts[k];
+    if (!is_noise(k) || error_of(k, v[k], model_.row_times(k, v.data())) <= 1) continue;
+    if (model_.diagonal[k] != 0) zero(k);
+    for (Index p = pattern.starts[k]; p < pattern.starts[k + 1]; ++p) {
+      if (model_.values[p] != 0) zero(pattern.index[p]);
+    }
+  }
+  return changed;
+}
+
+double Optimality::error_without_noise(Reals& v) {
+  const double before = error(v);
+  return before > 1 && flush(v) ? error(v) : before;
+}
+
+}  // namespace jaxcd::sparse

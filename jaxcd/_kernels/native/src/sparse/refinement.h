@@ -1,0 +1,60 @@
+// Iterative refinement of K v = target, until each equation holds to the rounding of its own terms.
+#pragma once
+
+#include "sparse/system.h"
+
+namespace jaxcd::sparse {
+
+// An equation whose terms should all be 0 may keep this much of the largest terms of the system.
+inline constexpr double kFloor = 16 * kEpsilon * kEpsilon;
+
+class Refinement {
+ public:
+  explicit Refinement(System& system) : system_(system) {}
+
+  // The right-hand side, and the size of the terms that it came from.
+  Reals target, target_terms;
+
+  // Start from v. The system's `extra` must be 0 or infinite.
+  void begin(const Reals& v);
+
+  // Correct v once, with the system's factor.
+  void step(Reals& v);
+
+  // Step until nothing more is gained.
+  void finish(Reals& v);
+
+  // K v and |K||v|, for all items.
+  const Reals& product() const { return product_; }
+  const Reals& terms() const { return terms_; }
+
+  // The largest terms, and the largest residual, of any equation.
+  double scale() const { return std::max(scales_[0], scales_[1]); }
+  double worst_residual() const { return worst_residual_; }
+
+  // The largest residual of an equation over what it may keep.
+  double error() const { return error_; }
+
+  // The same among the equations whose terms are more than noise.
+  double error_above_noise() const { return error_above_noise_; }
+
+  // The factor by which the last step reduced the residual.
+  double contraction() const { return contraction_; }
+  bool is_over() const;
+
+ private:
+  void measure(const Reals& v);
+
+  System& system_;
+  Reals product_, terms_, residual_, weights_;
+  double scales_[2] = {};  // of the entries' equations and of the rows'
+  double norms_[2] = {};
+  double worst_residual_ = 0;
+  double error_ = 0;
+  double error_above_noise_ = 0;
+  double contraction_ = 0;
+  int steps_ = 0;
+  int idle_ = 0;
+};
+
+}  // namespace jaxcd::sparse

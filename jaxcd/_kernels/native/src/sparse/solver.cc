@@ -1,0 +1,205 @@
+#include "sparse/solver.h"
+
+#include <array>
+
+#include "sparse/auxiliary.h"
+#include "sparse/face_system.h"
+#include "sparse/read.h"
+#include "sparse/search.h"
+
+namespace jaxcd::sparse {
+namespace {
+
+template <class T>
+void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answer) {
+  constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
+  std::copy_n(problem.start, problem.domain.size, answer.x);
+  std::fill_n(answer.bound, problem.domain.size, kNan);
+  std::fill_n(answer.row, problem.domain.rows, kNan);
+  answer.value = kNan;
+  answer.residual = std::numeric_limits<T>::infinity();
+  answer.status = status;
+  answer.steps = 0;
+}
+
+// `bound` comes from the multipliers of the squares, which are more accurate than the residuals that x
+// gives. The value and the residual come from x.
+template <class T>
+void write_point(const Problem<T>& problem, const Model& model, Reals v, Answer<T>& answer) {
+  const Domain<T>& domain = problem.domain;
+  const Index n = model.entries;
+  Reals product;
+  model.multiply(v, product);
+  for (Index j = 0; j < n; ++j) {
+    const Cost& cost = model.costs[j];
+    Interval slopes = cost.multipliers(cost.piece_of_value(v[j]));
+    answer.x[j] = static_cast<T>(v[j] * model.scale[j]);
+    answer.bound[j] = static_cast<T>(slopes.clip(-product[j] - model.q[j]) / model.scale[j]);
+  }
+  for (Index i = 0; i < domain.rows; ++i) answer.row[i] = static_cast<T>(v[n + i] * model.scale[n + i]);
+
+  Reals x(v.begin(), v.begin() + n);
+  x.resize(model.size(), 0.0);
+  Reals of_x;
+  model.multiply(x, of_x);
+  double value = 0;
+  for (Index j = 0; j < n; ++j) {
+    value += x[j] * (of_x[j] / 2 + model.q[j]);
+    const double kink = domain.kink ? domain.kink[j] : 0;
+    if (domain.weight) value += domain.weight[j] * std::abs(answer.x[j] - kink);
+  }
+  for (Index i = 0; i < domain.rows && domain.price; ++i) {
+    const double excess = of_x[n + i] / model.scale[n + i] - domain.hi[i];
+    const bool holds = answer.status == Status::kConverged && answer.row[i] < domain.price[i];
+    if (excess > 0 && !holds && domain.price[i] < kInfinity) value += domain.price[i] * excess;
+  }
+  for (Index i = model.first_square; i < model.size(); ++i) {
+    const double misfit = of_x[i] - model.costs[i].lower;
+    v[i] = -misfit / model.diagonal[i];
+    value += v[i] * misfit / 2;
+  }
+  if (model.first_square < model.size()) model.multiply(v, product);
+  double residual = 0;
+  for (Index j = 0; j < n; ++j) {
+    residual = std::max(residual, residual_of_entry(model, j, v[j], product[j] + model.q[j]));
+  }
+  answer.value = static_cast<T>(value);
+  answer.residual = static_cast<T>(residual);
+}
+
+template <class T>
+class SparseSolver final : public Solver<T> {
+ public:
+  explicit SparseSolver(Threads& threads) : threads_(threads), system_(threads), faces_(threads) {}
+
+  void minimise(const Problem<T>& problem, Answer<T>& answer) override {
+    if (const auto status = read_problem(problem, model_)) {
+      write_no_iterate(problem, *status, answer);
+      return;
+    }
+    equilibrate(model_);
+    system_.attach(model_);
+    Reals start(model_.size(), 0.0);
+    bool inside = true;
+    for (Index j = 0; j < model_.entries; ++j) {
+      const double given = problem.start[j] / model_.scale[j];
+      start[j] = Interval{model_.costs[j].lower, model_.costs[j].upper}.clip(given);
+      inside = inside && start[j] == given;
+    }
+
+    Search search(model_, system_, problem.tol, std::max(problem.max_steps, 0));
+    Status status = run(search, start);
+    answer.steps = search.steps();
+    Reals v = search.best();
+    if (status == Status::kConverged) {
+      if (inside && search.prefer_start(start, v)) answer.steps = 0;
+      if (answer.steps > problem.max_steps) status = Status::kMaxSteps;
+    }
+    if (status != Status::kConverged && status != Status::kInfeasible) {
+      status = retreat(problem, search, status, start, v);
+      answer.steps = std::min(answer.steps, std::max(problem.max_steps, 0));
+    }
+    if (v.empty() || status == Status::kInfeasible) {
+      write_no_iterate(problem, status, answer);
+      return;
+    }
+    answer.status = status;
+    write_point(problem, model_, std::move(v), answer);
+    if (status == Status::kConverged && problem.tol >= 0 && !(answer.residual <= problem.tol)) {
+      answer.status = Status::kStalled;
+    }
+  }
+
+  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+    const Index n = system.domain.size;
+    const Index m = system.domain.rows;
+    std::vector<const void*> arrays = {
+        system.objective.matrix.values, system.objective.matrix.index, system.objective.matrix.starts,
+        system.objective.weights, system.objective.ridge, system.free, system.active, system.shift,
+        system.softness};
+    for (const Group<T>& group : system.domain.groups) {
+      arrays.insert(arrays.end(), {group.matrix.values, group.matrix.index, group.matrix.starts});
+    }
+    if (arrays != prepared_) {
+      prepared_.clear();
+      if (!prepare(system)) return false;
+      prepared_ = arrays;
+    }
+    Reals v(faces_.model().size(), 0.0);
+    std::copy_n(system.force, n, v.begin());
+    std::copy_n(system.change, m, v.begin() + n);
+    if (!faces_.solve(v)) return false;
+    std::copy_n(v.begin(), n, dx);
+    std::copy_n(v.begin() + n, m, drow);
+    return true;
+  }
+
+ private:
+  Status run(Search& search, const Reals& start) {
+    const bool solved = search.try_face_of(start) || search.run(kShortPatience);
+    if (solved && !is_suspiciously_large(model_, search.best())) return Status::kConverged;
+    if (!solved && search.is_out_of_steps()) return Status::kMaxSteps;
+    if (is_proved_empty(model_, threads_)) return Status::kInfeasible;
+    if (has_falling_ray(model_, threads_)) return Status::kUnbounded;
+    if (solved || search.run(kLongPatience)) return Status::kConverged;
+    if (search.is_out_of_steps()) return Status::kMaxSteps;
+    return search.is_nearly_solved() ? Status::kConverged : Status::kStalled;
+  }
+
+  // Without a minimiser, v becomes a feasible point near the last iterate, or empty if none is found.
+  Status retreat(const Problem<T>& problem, const Search& search, Status status, const Reals& start,
+                 Reals& v) {
+    const bool moved = status != Status::kUnbounded && search.iterate();
+    v = moved ? *search.iterate() : start;
+    for (Index j = 0; j < model_.entries && !moved; ++j) v[j] = problem.start[j] / model_.scale[j];
+    std::fill(v.begin() + model_.entries, v.end(), 0.0);
+    if (project(model_, threads_, v)) {
+      for (Index i = model_.first_square; i < model_.size(); ++i) {
+        v[i] = (model_.costs[i].lower - model_.row_times(i, v.data()).value) / model_.diagonal[i];
+      }
+      return status;
+    }
+    v.clear();
+    const bool empty = status == Status::kMaxSteps && is_proved_empty(model_, threads_);
+    return empty ? Status::kInfeasible : Status::kStalled;
+  }
+
+  bool prepare(const FaceSystem<T>& system) {
+    Model& model = faces_.model();
+    if (!read_matrix(system.objective, system.domain, model)) return false;
+    const Index n = model.entries;
+    std::vector<bool> takes_part(model.size(), true);
+    for (Index j = 0; j < n; ++j) {
+      takes_part[j] = system.free[j];
+      if (system.shift && system.free[j]) model.diagonal[j] += system.shift[j];
+      if (model.diagonal[j] == kInfinity) takes_part[j] = false;
+    }
+    for (Index i = 0; i < system.domain.rows; ++i) {
+      takes_part[n + i] = system.active[i];
+      if (system.softness && system.active[i]) model.diagonal[n + i] = -system.softness[i];
+      if (model.diagonal[n + i] == -kInfinity) takes_part[n + i] = false;
+    }
+    const auto is_nan = [](double value) { return std::isnan(value); };
+    if (std::any_of(model.diagonal.begin(), model.diagonal.end(), is_nan)) return false;
+    faces_.prepare(takes_part);
+    return true;
+  }
+
+  Threads& threads_;
+  Model model_;
+  System system_;
+  FaceSystemSolver faces_;
+  std::vector<const void*> prepared_;  // the arrays that `faces_` was prepared from
+};
+
+}  // namespace
+
+template <class T>
+std::unique_ptr<Solver<T>> make_solver(Threads& threads) {
+  return std::make_unique<SparseSolver<T>>(threads);
+}
+
+template std::unique_ptr<Solver<float>> make_solver(Threads&);
+template std::unique_ptr<Solver<double>> make_solver(Threads&);
+
+}  // namespace jaxcd::sparse
