@@ -7,7 +7,7 @@
 extern long g_count[8];
 #define COUNT(i) ++g_count[i]
 #else
-#define TUNE(name, value) (value)
-#define LOG(...)
+#define TUNE(name, value) (1.0 * (value))
+#define LOG(...) (void)0
 #define COUNT(i)
 #endif
