@@ -1,5 +1,6 @@
 // Which solver takes which structure.
 #include "core/solver.h"
+#include "large/solver.h"
 #include "sparse/solver.h"
 
 namespace jaxcd {
@@ -10,7 +11,7 @@ std::unique_ptr<Solver<T>> make_solver(const Objective<T>& objective, const Doma
   // In this order: separable (a diagonal Hessian, unless the domain is one polyhedral block),
   // sparse (sparse rows, or polyhedral blocks with too many variables for dense), large, dense.
   if (sparse::suits(domain)) return sparse::make_solver<T>(threads);
-  (void)objective, (void)domain, (void)threads;
+  if (large::suits(objective, domain)) return large::make_solver<T>(threads);
   throw Refusal("no solver takes this problem");
 }
 

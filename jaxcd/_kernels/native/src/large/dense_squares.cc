@@ -1,0 +1,194 @@
+// The model of least squares with a dense matrix.
+//
+// The matrix is stored by rows, which suits a pass over all of it. A sweep needs columns, so each
+// is copied out, with the rows' weights, the first time it is needed.
+#include "large/model.h"
+#include "linalg/buffer.h"
+#include "linalg/products.h"
+#include "linalg/vectors.h"
+
+namespace jaxcd::large {
+namespace {
+
+// A'A + diag(ridge), from the columns of A. The moves of a sweep collect in `image`, as A d.
+class DenseColumns final : public Hessian {
+ public:
+  DenseColumns(Index rows, Threads& threads)
+      : rows_(rows), length_(linalg::padded(rows)), threads_(threads) {
+    image_.reserve(length_);
+    forget();
+  }
+
+  std::vector<const double*> columns;
+  Values ridge;
+
+  Costs costs() const override {
+    const auto ridged = std::count_if(ridge.begin(), ridge.end(), [](double r) { return r > 0; });
+    const auto column = static_cast<double>(length_);
+    return {2 * column, kBlockedCost * (column + 64), rows_ + ridged};
+  }
+
+  double multiply(const double* p, double* out) override {
+    const Index count = length(columns);
+    combination_.clear();
+    for (Index j = 0; j < count; ++j) combination_.add(columns[j], p[j], std::abs(p[j]));
+    combination_.evaluate(threads_, length_, image_.data());
+    linalg::dot_each(threads_, columns.data(), count, image_.data(), length_, out);
+    double curvature = linalg::dot(image_.data(), image_.data(), length_);
+    for (Index j = 0; j < count; ++j) {
+      out[j] += ridge[j] * p[j];
+      curvature += ridge[j] * p[j] * p[j];
+    }
+    forget();
+    return curvature;
+  }
+
+  void fill(const Indices& entries, Index first, double* const* rows) override {
+    chosen_.clear();
+    for (const Index j : entries) chosen_.push_back(columns[j]);
+    linalg::gram(threads_, chosen_.data(), first, length(entries), length_, rows);
+    for (Index a = first; a < length(entries); ++a) rows[a][a] += ridge[entries[a]];
+  }
+
+  double entry(Index i, Index j) const override {
+    return linalg::dot(columns[i], columns[j], length_);
+  }
+
+  double slope(Index j, const double* gradient) const override {
+    return gradient[j] + linalg::dot(columns[j], image_.data(), length_);
+  }
+
+  void move(Index j, double change, double* gradient) override {
+    linalg::add_multiple(change, columns[j], image_.data(), length_);
+    gradient[j] += ridge[j] * change;
+  }
+
+  void settle(double* gradient) override {
+    const Index count = length(columns);
+    lag_.resize(count);
+    linalg::dot_each(threads_, columns.data(), count, image_.data(), length_, lag_.data());
+    linalg::add_multiple(1, lag_.data(), gradient, count);
+    forget();
+  }
+
+ private:
+  void forget() { std::fill_n(image_.data(), length_, 0.0); }
+
+  Index rows_;
+  Index length_;
+  Threads& threads_;
+  linalg::Buffer image_;
+  Values lag_;
+  std::vector<const double*> chosen_;
+  linalg::Combination<double> combination_;
+};
+
+template <class T>
+class DenseSquares final : public Model {
+ public:
+  DenseSquares(const Matrix<T>& matrix, Values own_roots, Values own_ridge, Threads& threads)
+      : matrix_(matrix),
+        length_(linalg::padded(matrix.rows)),
+        threads_(threads),
+        hessian_(matrix.rows, threads) {
+    squares = true;
+    rows = matrix.rows;
+    stored = static_cast<double>(matrix.stored());
+    roots = std::move(own_roots);
+    ridge = std::move(own_ridge);
+    storage_.reserve((matrix.columns + 1) * length_);
+    std::fill_n(storage_.data(), length_, 0.0);
+    columns_.assign(size(), storage_.data());
+    std::fill_n(columns_.begin(), matrix.columns, nullptr);
+  }
+
+  void apply(const double* v, double* out, double* terms) override {
+    missing_.clear();
+    for (Index j = 0; j < size(); ++j) {
+      if (v[j] != 0 && columns_[j] == nullptr) missing_.push_back(j);
+    }
+    copy_missing();
+    by_columns_.clear();
+    for (Index j = 0; j < size(); ++j) by_columns_.add(columns_[j], v[j], std::abs(v[j]));
+    by_columns_.evaluate(threads_, rows, out, terms);
+  }
+
+  void apply_transpose(const double* v, const double* sizes, double* out, double* terms) override {
+    const bool first = diagonal.empty();
+    if (first) diagonal.assign(size(), 0);
+    by_rows_.clear();
+    for (Index i = 0; i < rows; ++i) {
+      by_rows_.add(row(i), roots[i] * v[i], roots[i] * sizes[i], roots[i] * roots[i], true);
+    }
+    by_rows_.evaluate(threads_, matrix_.columns, out, terms, first ? diagonal.data() : nullptr);
+    std::fill(out + matrix_.columns, out + size(), 0.0);
+    std::fill(terms + matrix_.columns, terms + size(), 0.0);
+    if (first) linalg::add_multiple(1, ridge.data(), diagonal.data(), size());
+  }
+
+  Hessian& restrict_to(const Indices& entries) override {
+    missing_.clear();
+    for (const auto j : entries) {
+      if (columns_[j] == nullptr) missing_.push_back(j);
+    }
+    std::sort(missing_.begin(), missing_.end());
+    copy_missing();
+    hessian_.columns.clear();
+    hessian_.ridge.clear();
+    for (const Index j : entries) {
+      hessian_.columns.push_back(columns_[j]);
+      hessian_.ridge.push_back(ridge[j]);
+    }
+    return hessian_;
+  }
+
+ private:
+  const T* row(Index i) const { return matrix_.values + i * matrix_.columns; }
+
+  // A few rows at a time, so that each line of the cache that is read or written is used whole.
+  void copy_missing() {
+    if (missing_.empty()) return;
+    constexpr Index kHeight = 16;
+    const Index count = length(missing_);
+    double* const first = storage_.data() + used_ * length_;
+    linalg::for_parts(threads_, rows, 4 * kHeight, 8 * rows * count, [&](Index begin, Index end) {
+      for (Index top = begin; top < end; top += kHeight) {
+        const Index bottom = std::min(end, top + kHeight);
+        for (Index k = 0; k < count; ++k) {
+          double* to = first + k * length_;
+          const Index j = missing_[k];
+          for (Index i = top; i < bottom; ++i) to[i] = roots[i] * row(i)[j];
+        }
+      }
+    });
+    for (Index k = 0; k < count; ++k) {
+      std::fill(first + k * length_ + rows, first + (k + 1) * length_, 0.0);
+      columns_[missing_[k]] = first + k * length_;
+    }
+    used_ += count;
+  }
+
+  Matrix<T> matrix_;
+  Index length_;
+  Threads& threads_;
+  linalg::Buffer storage_;  // a column of zeros, then the copies
+  Index used_ = 1;
+  std::vector<const double*> columns_;  // null until copied
+  Indices missing_;
+  linalg::Combination<T> by_rows_;
+  linalg::Combination<double> by_columns_;
+  DenseColumns hessian_;
+};
+
+}  // namespace
+
+template <class T>
+std::unique_ptr<Model> make_dense_squares(const Matrix<T>& matrix, Values roots, Values ridge,
+                                          Threads& threads) {
+  return std::make_unique<DenseSquares<T>>(matrix, std::move(roots), std::move(ridge), threads);
+}
+
+template std::unique_ptr<Model> make_dense_squares(const Matrix<float>&, Values, Values, Threads&);
+template std::unique_ptr<Model> make_dense_squares(const Matrix<double>&, Values, Values, Threads&);
+
+}  // namespace jaxcd::large

@@ -1,0 +1,175 @@
+#include "large/point.h"
+
+#include "linalg/vectors.h"
+
+namespace jaxcd::large {
+namespace {
+
+// An equation all of whose terms should be 0 holds only noise. It passes when that has been refined
+// to the square of a rounding: each sum of terms gains this share of the largest.
+double floor_share(const Task& task) { return task.is_single() ? 1e-3 * task.unit : task.unit; }
+
+}  // namespace
+
+Point::Point(const Task& task) : task_(task) {
+  const Index size = task.region.size();
+  for (Values* values : {&gradient, &reduced, &terms}) values->resize(size);
+  multipliers.resize(task.region.sections());
+  if (!task.model->squares) return;
+  for (Values* values : {&misfit, &row_terms, &image_, &sizes_}) values->resize(task.model->rows);
+}
+
+bool Point::evaluate(bool refined) {
+  Model& model = *task_.model;
+  const Region& region = task_.region;
+  const Index size = region.size();
+  bool fits = false;
+  if (model.squares) {
+    fits = evaluate_squares(refined);
+  } else {
+    std::fill(gradient.begin(), gradient.end(), 0.0);
+    std::fill(terms.begin(), terms.end(), 0.0);
+    model.apply(x.data(), gradient.data(), terms.data());
+    value = linalg::dot(x.data(), gradient.data(), size) / 2;
+    value_terms = 0;
+    for (Index j = 0; j < size; ++j) value_terms += std::abs(x[j]) * terms[j];
+  }
+  double check = 0;
+  for (Index j = 0; j < size; ++j) {
+    const double own = (task_.q[j] + model.ridge[j] * x[j] / 2) * x[j];
+    const double kink = region.weight[j] * std::abs(x[j] - region.kink[j]);
+    value += own + kink;
+    value_terms += std::abs(own) + kink;
+    check += 0 * (gradient[j] + terms[j] + model.diagonal[j]);
+  }
+  if (!std::isfinite(value + check)) return false;
+  if (scale.empty()) choose_scale();
+
+  // If M x = b to rounding, a misfit of exactly 0 may be the one that passes.
+  if (fits && task_.tol < 0) {
+    Values own_gradient(size);
+    Values own_terms(size);
+    gradient.swap(own_gradient);
+    terms.swap(own_terms);
+    judge();
+    if (worst <= task_.passing()) return true;
+    gradient.swap(own_gradient);
+    terms.swap(own_terms);
+  }
+  judge();
+  return true;
+}
+
+// True if every row fits to rounding.
+bool Point::evaluate_squares(bool refined) {
+  Model& model = *task_.model;
+  model.apply(x.data(), image_.data(), row_terms.data());
+  value = value_terms = 0;
+  bool fits = true;
+  for (Index i = 0; i < model.rows; ++i) {
+    const double fresh = image_[i] - task_.b[i];
+    row_terms[i] += std::abs(task_.b[i]);
+    const double rounding = task_.passing() * task_.unit * row_terms[i];
+    if (!refined || !(std::abs(misfit[i] - fresh) <= rounding)) misfit[i] = fresh;
+    sizes_[i] = std::abs(misfit[i]) + floor_share(task_) * row_terms[i];
+    fits = fits && std::abs(fresh) <= rounding;
+    value += fresh * fresh / 2;
+    value_terms += (std::abs(fresh) + rounding) * row_terms[i];
+  }
+  model.apply_transpose(misfit.data(), sizes_.data(), gradient.data(), terms.data());
+  return fits;
+}
+
+void Point::refine(const Values& step) {
+  if (!task_.model->squares) return;
+  task_.model->apply(step.data(), image_.data(), nullptr);
+  linalg::add_multiple(1, image_.data(), misfit.data(), length(misfit));
+}
+
+// An entry without curvature takes its units from the others in its section.
+void Point::choose_scale() {
+  const Region& region = task_.region;
+  scale = task_.model->diagonal;
+  for (double& own : scale) own = std::sqrt(std::abs(own));
+  for (Index s = 0; s < region.sections(); ++s) {
+    const auto begin = region.members.begin() + region.starts[s];
+    const auto end = region.members.begin() + region.starts[s + 1];
+    double least = kInfinity;
+    for (auto j = begin; j != end; ++j) {
+      if (scale[*j] > 0) least = std::min(least, scale[*j] / std::abs(region.coefficient[*j]));
+    }
+    for (auto j = begin; j != end; ++j) {
+      if (scale[*j] > 0) continue;
+      scale[*j] = std::abs(region.coefficient[*j]) * (std::isinf(least) ? 1 : least);
+    }
+  }
+  std::replace(scale.begin(), scale.end(), 0.0, 1.0);
+}
+
+// On entry, the gradient and the terms hold the matrix's part alone.
+void Point::judge() {
+  const Model& model = *task_.model;
+  const Region& region = task_.region;
+  const Index size = region.size();
+  double largest = 0;
+  for (Index j = 0; j < size; ++j) {
+    const double pull = model.ridge[j] * x[j];
+    reduced[j] = gradient[j] += task_.q[j] + pull;
+    terms[j] += std::abs(task_.q[j]) + std::abs(pull) + region.weight[j];
+    if (terms[j] > largest * scale[j] && model.diagonal[j] != 0 && region.is_free(j, x[j])) {
+      largest = terms[j] / scale[j];
+    }
+  }
+  linalg::add_multiple(floor_share(task_) * largest, scale.data(), terms.data(), size);
+
+  allowance_.resize(region.sections() > 0 ? size : 0);
+  for (const Index j : region.members) allowance_[j] = 0.75 * tolerance(j);
+  for (Index s = 0; s < region.sections(); ++s) {
+    multipliers[s] =
+        region.multiplier(s, x.data(), gradient.data(), scale.data(), allowance_.data(), nullptr);
+    for (Index k = region.starts[s]; k < region.starts[s + 1]; ++k) {
+      const Index j = region.members[k];
+      reduced[j] += multipliers[s] * region.coefficient[j];
+      terms[j] += std::abs(multipliers[s] * region.coefficient[j]);
+    }
+  }
+
+  residual = worst = distance = 0;
+  for (Index j = 0; j < size; ++j) {
+    const double violation = region.violation(j, x[j], reduced[j]);
+    if (!(violation > 0)) continue;
+    const double reach = region.weight[j];
+    const double move = clip(region.kink[j] - x[j], -reduced[j] - reach, -reduced[j] + reach);
+    const double kept = clip(move, region.lower[j] - x[j], region.upper[j] - x[j]);
+    residual = std::max(residual, std::abs(kept));
+    worst = std::max(worst, violation / (task_.unit * terms[j]));
+    const double passing = task_.tol < 0 ? tolerance(j) : task_.tol;
+    if (violation > passing) distance = std::max(distance, violation / scale[j]);
+  }
+}
+
+// Terms can only be that large, and cancel, far out along a direction that is flat to rounding.
+bool Point::hides_error() const {
+  const Region& region = task_.region;
+  double noise = 0;
+  double data = 0;
+  if (task_.model->squares) {
+    for (Index i = 0; i < length(misfit); ++i) {
+      if (task_.b[i] == 0) continue;
+      if (task_.passing() * task_.unit * row_terms[i] < std::abs(task_.b[i]) / 8) return false;
+      data = 1;
+    }
+    if (data > 0) return true;
+    const double rounding = task_.passing() * task_.unit;
+    noise = rounding * rounding * linalg::dot(row_terms.data(), row_terms.data(), length(misfit));
+  }
+  double linear = 0;
+  for (Index j = 0; j < region.size(); ++j) {
+    if (!region.is_free(j, x[j])) continue;
+    if (!task_.model->squares) noise += std::abs(x[j]) * tolerance(j);
+    linear += std::abs(x[j]) * (std::abs(task_.q[j]) + region.weight[j]);
+  }
+  return linear > 0 && noise > linear + std::abs(value);
+}
+
+}  // namespace jaxcd::large
