@@ -6,25 +6,23 @@ With `g` the gradient, the conditions that stay true under a small change of the
 
 Differentiating them gives one symmetric linear system in the free entries of `dx` and the active
 entries of `drow`. It goes through `lax.custom_linear_solve`, so that JAX can transpose it and
-differentiate it again, while the solver behind it is never differentiated.
+differentiate it again, while the solver behind it is never differentiated. Kinks are first replaced
+by the linear piece that the minimiser lies on.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._core.batching import mesh_context
-from jaxcd._core.numerics import finite_part
-from jaxcd._sets.domain import Active, Domain
-
-T = TypeVar("T")
-Pair = tuple[Array, Array]
-FaceSolver = Callable[[Any, Domain, Array, Active, Pair], Pair]
-"""`(data, domain, x, active, rhs)` to the solution of the system. NaN if there is none."""
+from jaxcd._core.numerics import eps, finite_part
+from jaxcd._derivatives.linear import FaceSolver, Pair
+from jaxcd._derivatives.rules import along, gate, is_moving, nan_if_failed
+from jaxcd._kernels import FaceSystem
+from jaxcd._sets.domain import Domain
+from jaxcd._sets.piece import Piece
 
 
 class Optimum(NamedTuple):
@@ -36,139 +34,122 @@ class Optimum(NamedTuple):
     row: Array
 
 
+class Sensitivity(NamedTuple):
+    """What is minimised: `function(data, x)`. `nudge` takes curvature inside the bounds."""
+
+    function: Callable[[Any, Array], Array]
+    solver: FaceSolver
+    nudge: bool = False
+
+    def solve(
+        self,
+        data: Any,
+        x: Array,
+        system: FaceSystem,
+        loads: Pair,
+        held: Any,
+        sound: Array,
+        unsound: float,
+    ) -> tuple[Array, Array, Array]:
+        """`dx`, `drow` and `H dx + C'drow` of `system`, with `loads` for its force and change.
+
+        Entries that are not free move by `held`, unless that is `None`. JAX can transpose and
+        differentiate the result. Unless `sound`, a load gives the value `unsound`.
+        """
+        domain, n = system.domain, len(x)
+        if self.nudge:
+            x += lax.stop_gradient(domain.nudged_inside(x, masked=True))
+        frozen = lax.stop_gradient((data, x, system))
+        # One vector holds both unknowns: JAX cannot transpose a solve with a partly constant input.
+        unknown = jnp.concatenate([system.free, system.active])
+
+        def response(dx: Array, drow: Array) -> Pair:
+            bend = jax.jvp(lambda x: jax.grad(self.function, 1)(data, x), (x,), (dx,))[1]
+            return bend + domain.normals(drow), domain.rows(dx)
+
+        def product(v: Array) -> Array:
+            kept = jnp.where(unknown, v, 0)
+            result = jnp.concatenate(response(kept[:n], kept[n:]))
+            if system.shift is not None and system.softness is not None:
+                result += jnp.concatenate([system.shift, -system.softness]) * kept
+            return jnp.where(unknown, result, v)
+
+        def solve(_: Any, rhs: Array) -> Array:
+            load = jnp.where(unknown & sound, rhs, 0)
+            parts = self.solver(*frozen[:2], frozen[2]._replace(force=load[:n], change=load[n:]))
+            failure = jnp.where(jnp.any(rhs != 0), jnp.full_like(rhs, unsound), 0)
+            return jnp.where(sound, jnp.where(unknown, jnp.concatenate(parts), rhs), failure)
+
+        rhs = jnp.concatenate(loads)
+        if held is not None:
+            held = jnp.where(system.free, 0, held)
+            rhs -= jnp.concatenate(response(held, jnp.zeros_like(loads[1])))
+        change = lax.custom_linear_solve(product, jnp.where(unknown, rhs, 0), solve, symmetric=True)
+        dx = jnp.where(system.free, change[:n], 0 if held is None else held)
+        drow = jnp.where(system.active, change[n:], 0)
+        return dx, drow, response(dx, drow)[0]
+
+
 def tangents(
-    function: Callable[[Any, Array], Array],
-    solver: FaceSolver,
+    sensitivity: Sensitivity,
     primals: tuple[Any, Domain],
     moves: tuple[Any, Domain],
     optimum: Optimum,
     ok: Array,
-    nudge: bool = False,
 ) -> Optimum:
-    """How the minimiser of `function(data, x)` over `domain` follows `moves` of the two.
+    """How a minimiser follows `moves` of the function's data and of the domain.
 
     `moves` may hold symbolic zeros. Where `ok` is false the result is NaN, but a zero cotangent
-    still gives zero. With `nudge`, curvature is taken just inside the bounds.
+    still gives zero.
     """
-    anchor = jnp.sum(optimum.x)
-    primals, optimum = _gated((primals, optimum), ok)
-    tree: Any
-    leaves, tree = jax.tree.flatten(primals)
-    moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves)) if _moves(move)}
-    data, domain = primals
-    x, _, bound, row = optimum
-    frozen_data, frozen_domain, frozen_x = lax.stop_gradient((data, domain, x))
-    near = frozen_domain.active(frozen_x)
-    # A constraint that pushes is active, even if rounding has left x a little way off it.
-    pushing = (bound < 0, bound > 0, row < 0, row > 0)
-    active = Active(*map(jnp.logical_or, near, pushing))
-    free, on_row = ~(active.lower | active.upper), active.lo | active.hi
-    nudged = frozen_domain.nudged_inside(frozen_x, masked=True) if nudge else 0
-
-    def conditions(changed: dict[int, Array]) -> tuple[Array, ...]:
-        data, domain = tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        value, grad = jax.value_and_grad(function, 1)(data, x + nudged)
-        limit = _limit(active.lower, active.upper, bound, domain.lower, domain.upper)
-        error = domain.rows(x) - _limit(active.lo, active.hi, row, domain.lo, domain.hi)
-        return value, grad + domain.normals(row), limit, error
-
-    gated = {i: jnp.where(ok, move, 0) for i, move in moving.items()}
-    _, (dvalue, dgrad, dlimit, derror) = jax.jvp(
-        conditions, ({i: leaves[i] for i in moving},), (gated,)
-    )
-
-    def response(dx: Array, drow: Array) -> Pair:
-        bend = jax.jvp(lambda x: jax.grad(function, 1)(data, x), (x + nudged,), (dx,))[1]
-        return bend + domain.normals(drow), domain.rows(dx)
-
-    # One vector holds both unknowns: JAX cannot transpose a solve with a partly constant input.
-    unknown, n = jnp.concatenate([free, on_row]), len(x)
-
-    def system(v: Array) -> Array:
-        kept = jnp.where(unknown, v, 0)
-        return jnp.where(unknown, jnp.concatenate(response(kept[:n], kept[n:])), v)
-
-    def solve(_: Any, rhs: Array) -> Array:
-        rhs = jnp.where(ok, rhs, 0)
-        parts = solver(frozen_data, frozen_domain, frozen_x + nudged, active, (rhs[:n], rhs[n:]))
-        return jnp.concatenate(parts)
-
-    if all(isinstance(m, SymbolicZero) for m in (moves[1].lower, moves[1].upper)):
-        top, bottom = dgrad, derror
+    anchor, given = jnp.sum(optimum.x), jax.tree.leaves(moves)
+    primals, (x, _, bound, row) = gate((primals, optimum), ok)
+    data, whole = primals
+    piece = Piece.at(*lax.stop_gradient((whole, x, bound, row)))
+    domain = piece.domain(whole)
+    if whole.has_kinks:
+        entry_slope, row_slope = piece.slopes(whole)
+        bound, row = bound - entry_slope, row - row_slope
+        pushes = jnp.abs(row) > 8 * eps(x) * row_slope
     else:
-        top, bottom = response(dlimit, jnp.zeros_like(row))
-        top, bottom = top + dgrad, bottom + derror
-    rhs = jnp.where(unknown, -jnp.concatenate([top, bottom]), 0)
-    change = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
-    dx, drow = jnp.where(free, change[:n], dlimit), jnp.where(on_row, change[n:], 0)
+        pushes = row != 0
+    on = lax.stop_gradient(domain).active(lax.stop_gradient(x))
+    # A row that pushes is active, even if a loose tolerance has left x a little way off it.
+    on = on._replace(lo=on.lo | (pushes & (row < 0)), hi=on.hi | (pushes & (row > 0)))
+    free = ~(on.lower | on.upper)
+    nudged = lax.stop_gradient(domain.nudged_inside(x, masked=True)) if sensitivity.nudge else 0
+
+    def conditions(problem: tuple[Any, Domain]) -> tuple[Any, ...]:
+        data, whole = problem
+        domain = piece.domain(whole)
+        value, grad = jax.value_and_grad(sensitivity.function, 1)(data, x + nudged)
+        if whole.has_kinks:
+            value, grad = value + piece.value(whole, x), grad + piece.gradient(whole)
+        limit = _limit(on.lower, on.upper, bound, domain.lower, domain.upper)
+        error = domain.rows(x) - _limit(on.lo, on.hi, row, domain.lo, domain.hi)
+        return value, grad + domain.normals(row), limit, error, piece.slopes(whole)
+
+    moves = jax.tree.map(lambda move: jnp.where(ok, move, 0) if is_moving(move) else move, moves)
+    dvalue, dgrad, dlimit, derror, dslopes = along(conditions, primals, moves)
+    limits = moves[1].lower, moves[1].upper, moves[1].kink
+    held = dlimit if any(map(is_moving, jax.tree.leaves(limits))) else None
+    system = FaceSystem(None, domain, free, on.lo | on.hi, x, row)
+    dx, drow, push = sensitivity.solve(data, x, system, (-dgrad, -derror), held, ok, 0)
     result = Optimum(
         x=dx,
         # The envelope theorem needs no solve, so a singular Hessian cannot spoil it.
-        value=dvalue + jnp.sum(row * derror) - jnp.sum(bound * dlimit),
-        bound=jnp.where(free, 0, -(dgrad + response(dx, drow)[0])),
-        row=drow,
+        value=dvalue + jnp.sum(row * derror) - jnp.sum(jnp.where(free, 0, bound) * dlimit),
+        bound=jnp.where(free, 0, -(dgrad + push)) + dslopes[0],
+        row=drow + dslopes[1],
     )
-    totals = (jnp.real(jnp.sum(move)).astype(x.dtype) for move in moving.values())
+    totals = (jnp.real(jnp.sum(move)).astype(x.dtype) for move in given if is_moving(move))
     source = sum(totals, jnp.zeros((), x.dtype))
-    return Optimum(*(jnp.where(ok, t, 0) + _poison(source, anchor, t.shape, ok) for t in result))
-
-
-def with_rule(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
-    """`custom_jvp` with symbolic zeros, whose rule survives for higher derivatives.
-
-    Reverse mode hoists constants out of a `scan`, and in doing so replaces a `custom_jvp` by its
-    body. It leaves alone what is inside a checkpoint, so the body is a checkpoint, which
-    recomputes nothing, around a second copy of the rule.
-    """
-
-    def placed(primals: Any, moves: Any) -> Any:
-        with mesh_context(primals):
-            return rule(primals, moves)
-
-    def ruled(body: Callable[..., T]) -> Callable[..., T]:
-        result = jax.custom_jvp(body)
-        result.defjvp(placed, symbolic_zeros=True)
-        return result
-
-    policy = jax.checkpoint_policies.everything_saveable
-    return ruled(jax.checkpoint(ruled(function), prevent_cse=False, policy=policy))
-
-
-def no_tangent(value: Any) -> Any:
-    """Zero tangents for outputs that have no derivative."""
-    return jax.tree.map(lambda v: SymbolicZero(jax.typeof(v).to_tangent_aval()), value)
+    return Optimum(
+        *(jnp.where(ok, t, 0) + nan_if_failed(source, anchor, t.shape, ok) for t in result)
+    )
 
 
 def _limit(on_low: Array, on_high: Array, multiplier: Array, low: Array, high: Array) -> Array:
     """The limit that holds. Of two equal ones, it is the one that pushes."""
     upper = on_high & (~on_low | (multiplier > 0))
     return jnp.where(upper, finite_part(high), jnp.where(on_low, finite_part(low), 0))
-
-
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _gate_jvp(primals: tuple[Any, Array], moves: tuple[Any, Any]) -> tuple[Any, Any]:
-    gated = jax.tree.map(lambda m: jnp.where(primals[1], m, 0) if _moves(m) else m, moves[0])
-    return _gated(*primals), gated
-
-
-_gated = with_rule(lambda tree, ok: tree, _gate_jvp)
-"""The identity, but higher derivatives pass only if `ok`, whatever NaN a failure makes."""
-
-
-def _poison(source: Array, anchor: Array, shape: tuple[int, ...], ok: Array) -> Array:
-    """A map that is 0 if `ok`. Otherwise it is NaN, and its transpose is NaN except at 0.
-
-    Multiplying by NaN would also turn the zero cotangent of a masked result into NaN. The
-    operator is never applied, only differentiated: it ties each NaN to `anchor`, a function of the
-    minimiser, so that the derivative of that NaN is NaN too.
-    """
-    return lax.custom_linear_solve(
-        lambda v: jnp.where(v == 0, v, v + anchor),
-        jnp.broadcast_to(source, shape),
-        solve=lambda _, v: jnp.where(ok, jnp.zeros_like(v), jnp.nan),
-        transpose_solve=lambda _, v: jnp.where(ok | (v == 0), jnp.zeros_like(v), jnp.nan),
-        symmetric=True,
-    )

@@ -2,23 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._core.numerics import times
-from jaxcd._derivatives.implicit import Optimum, Pair, no_tangent, tangents, with_rule
-from jaxcd._kernels.portable.face_old import solve_on_face
-from jaxcd._kernels.portable.step import Step, scaled_step
-from jaxcd._sets.domain import Active, Domain
-from jaxcd._sets.face import Face
-
-
-def _step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
-    step = scaled_step(domain, x, g, metric)
-    sound = ~domain.has_crossed_limits()
-    return step._replace(feasible=step.feasible & sound, solved=step.solved & sound)
+from jaxcd._derivatives.implicit import Optimum, Sensitivity
+from jaxcd._derivatives.linear import Pair, solve_form
+from jaxcd._derivatives.rules import is_moving, no_tangent, with_rule
+from jaxcd._derivatives.smoothing import smoothed_tangents
+from jaxcd._kernels import FaceSystem
+from jaxcd._kernels.step import Step, nearest, scaled_step
+from jaxcd._objectives.form import Form
+from jaxcd._sets.domain import Domain
 
 
 def _model(data: tuple[Array, Array, Array], y: Array) -> Array:
@@ -26,25 +21,50 @@ def _model(data: tuple[Array, Array, Array], y: Array) -> Array:
     return jnp.sum((y - x) * (g + times(metric, y - x) / 2))
 
 
-def _solve(data: Any, domain: Domain, y: Array, active: Active, rhs: Pair) -> Pair:
-    metric = data[2]
-    if metric.ndim == 2:
-        return solve_on_face(domain, active, metric, jnp.diagonal(metric), rhs)
-    scale = jax.lax.rsqrt(metric)
-    face = Face.of(domain, active, scale)
-    shift = face.lift(rhs[1])
-    dx = jnp.where(face.free, scale * (shift + face.tangent(scale * rhs[0])), rhs[0])
-    return dx, jnp.where(face.rows, face.coefficients(scale * rhs[0] - shift), rhs[1])
+def _solve(data: Any, y: Array, system: FaceSystem) -> Pair:
+    return solve_form(system._replace(form=Form(data[2])))
+
+
+def _checked(domain: Domain, step: Step) -> Step:
+    """A step in a box is a formula, which notices nothing."""
+    if domain.has_rows:
+        return step
+    feasible = ~domain.has_crossed_limits()
+    return step._replace(feasible=feasible, solved=feasible & domain.is_well_formed() & step.solved)
+
+
+def _follow(step: Step, primals: Any, moves: Any, smoothing: Any) -> tuple[Step, Step]:
+    optimum = Optimum(step.y, jnp.zeros((), step.y.dtype), step.bound, step.row)
+    ok = step.solved & jnp.all(jnp.isfinite(step.y))
+    move = smoothed_tangents(Sensitivity(_model, _solve), primals, moves, optimum, ok, smoothing)
+    dd = move.x - moves[0][0] if is_moving(moves[0][0]) else move.x
+    return step, Step(move.x, dd, move.bound, move.row, *no_tangent(step[4:]))
+
+
+def _step(domain: Domain, x: Array, g: Array, metric: Array) -> Step:
+    return _checked(domain, scaled_step(domain, x, g, metric))
 
 
 def _step_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Step, Step]:
     step = differentiable_step(*primals)
-    optimum = Optimum(step.y, jnp.zeros((), step.y.dtype), step.bound, step.row)
-    ok = step.solved & jnp.all(jnp.isfinite(step.y)) & primals[0].is_well_formed()
-    move = tangents(_model, _solve, (primals[1:], primals[0]), (moves[1:], moves[0]), optimum, ok)
-    dd = move.x if isinstance(moves[1], SymbolicZero) else move.x - moves[1]
-    return step, Step(move.x, dd, move.bound, move.row, *no_tangent(step[4:]))
+    return _follow(step, (primals[1:], primals[0]), (moves[1:], moves[0]), None)
 
 
 differentiable_step = with_rule(_step, _step_jvp)
 """`scaled_step`, differentiable in all its arguments."""
+
+
+def _nearest(domain: Domain, x: Array, smoothing: Any) -> Step:
+    step = _checked(domain, nearest(domain, x))
+    return step if smoothing is None else step._replace(solved=step.solved & (smoothing >= 0))
+
+
+def _nearest_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Step, Step]:
+    domain, x, smoothing = primals
+    plain = jnp.zeros_like(x), jnp.ones_like(x)
+    problem, move = ((x, *plain), domain), ((moves[1], *no_tangent(plain)), moves[0])
+    return _follow(differentiable_nearest(*primals), problem, move, smoothing)
+
+
+differentiable_nearest = with_rule(_nearest, _nearest_jvp)
+"""`nearest`, differentiable in the domain and the point, with a smoothing or `None`."""

@@ -55,7 +55,7 @@ class FaceSystem(NamedTuple):
     rounding in the whole system, both results are NaN. A zero right-hand side gives zeros.
     """
 
-    form: Form
+    form: Any
     domain: Domain
     free: Array
     active: Array

@@ -51,6 +51,10 @@ class Dense:
         return self.array.shape
 
     @property
+    def stored(self) -> Array:
+        return self.array
+
+    @property
     def is_wide(self) -> bool:
         """Whether it has so many columns that only `by_column` is worth keeping."""
         rows, columns = self.shape

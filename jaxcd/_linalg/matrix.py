@@ -62,11 +62,11 @@ def operator(matrix: Any, symmetric: bool = False) -> Matrix:
 
 def to_dense(matrix: Any) -> Array:
     """Any stored or laid out matrix as an array."""
-    matrix = matrix.data if isinstance(matrix, Sparse) else matrix
+    matrix = matrix.stored if isinstance(matrix, Dense | Sparse) else matrix
     if isinstance(matrix, Compressed):
         zeros = jnp.zeros(matrix.shape, matrix.values.dtype)
         return zeros.at[matrix.rows, matrix.columns].add(matrix.values)
-    return matrix.array if isinstance(matrix, Dense) else matrix
+    return matrix
 
 
 def apply(matrix: Any, x: Array) -> Array:

@@ -93,6 +93,10 @@ class Sparse:
         return self.data.shape
 
     @property
+    def stored(self) -> Compressed:
+        return self.data
+
+    @property
     def margin(self) -> int:
         """How many zeros `dot_padded` expects at each end of its vector."""
         return 0 if self.bands is None else max(map(abs, self.data.offsets or ()))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxcd._core.inputs import as_array, is_traced
 from jaxcd._core.tree import pytree, static
-from jaxcd._linalg.colouring import two_colours
 
 _MOST_BANDS = 32
 _MOST = 2**31 - 1
@@ -19,8 +18,7 @@ class Compressed:
     """The nonzeros, sorted by column and then row. Column `j` is `starts[j]:starts[j + 1]`.
 
     Where the pattern is known at trace time, `longest` is the length of the longest column, and
-    `offsets` lists the diagonals of a square matrix that has only a few. `red` colours a large
-    symmetric one, if two colours keep like entries apart.
+    `offsets` lists the diagonals of a square matrix that has only a few.
     """
 
     values: Any
@@ -30,7 +28,6 @@ class Compressed:
     shape: tuple[int, int] = static()
     longest: int | None = static()
     offsets: tuple[int, ...] | None = static()
-    red: Any = None
 
 
 def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
@@ -70,7 +67,7 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
         values = jax.ops.segment_sum(values[order], slots, int(new.sum()), indices_are_sorted=True)
         rows, columns = rows[new], columns[new]
         starts = np.searchsorted(columns, np.arange(shape[1] + 1))
-        return _analysed(values, rows, starts, shape, symmetrise)
+        return _analysed(values, rows, starts, shape)
     # The number of distinct entries is unknown: those left over are zeros after the last column.
     values = jax.ops.segment_sum(values[order], slots, len(slots), indices_are_sorted=True)
     rows = jnp.zeros_like(rows).at[slots].set(rows)
@@ -126,7 +123,7 @@ def _from_scipy(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if matrix.nnz == 0:
         values, rows, starts = np.zeros(1), np.zeros(1), np.minimum(np.arange(len(starts)), 1)
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
-    return _analysed(values, rows, starts, shape, symmetrise)
+    return _analysed(values, rows, starts, shape)
 
 
 def _check_indices(matrix: Any, name: str) -> None:
@@ -140,9 +137,7 @@ def _check_indices(matrix: Any, name: str) -> None:
         raise ValueError(f"`{name}` has an index out of range.")
 
 
-def _analysed(
-    values: Any, rows: Any, starts: Any, shape: tuple[int, int], symmetric: bool
-) -> Compressed:
+def _analysed(values: Any, rows: Any, starts: Any, shape: tuple[int, int]) -> Compressed:
     rows, starts = rows.astype(np.int32), starts.astype(np.int32)
     lengths = np.diff(starts)
     columns = np.repeat(np.arange(shape[1], dtype=np.int32), lengths)
@@ -151,5 +146,4 @@ def _analysed(
         found = np.flatnonzero(np.bincount(columns - rows + shape[0])) - shape[0]
         if len(found) <= _MOST_BANDS and len(found) * shape[0] <= 2 * len(rows):
             offsets = tuple(int(offset) for offset in found)
-    red = two_colours(rows, columns, shape[0]) if symmetric else None
-    return Compressed(values, rows, columns, starts, shape, int(lengths.max()), offsets, red)
+    return Compressed(values, rows, columns, starts, shape, int(lengths.max()), offsets)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcd._core.numerics import finite_part
 from jaxcd._core.variables import Variables
 from jaxcd._derivatives.step import differentiable_step
-from jaxcd._kernels.portable.step import Step, scaled_step
+from jaxcd._kernels.step import Step, scaled_step
 from jaxcd._objectives.base import Model, Point
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.partition import Merging, Partition, partition
@@ -24,7 +24,6 @@ class Setting(NamedTuple):
     merging: Merging
     scale: Array  # the size of the start, for judging what is a short step
     differentiable: bool  # whether steps must support reverse-mode derivatives
-    rough: Model | None = None  # a cheaper model, good to a few digits
     bounded: bool = False  # whether the set is known at trace time to be bounded
 
     def partition(self) -> Partition:
@@ -37,6 +36,10 @@ class Setting(NamedTuple):
             return point
         pinned = self.domain.lower == self.domain.upper
         return point._replace(grad=jnp.where(pinned, finite_part(point.grad), point.grad))
+
+    def total(self, point: Point) -> Array:
+        """The value with the kinks."""
+        return point.value + self.domain.penalty(point.x) if self.domain.has_kinks else point.value
 
     def nudged(self, point: Point) -> Point:
         """The point at which to take curvature, which may be infinite on a bound."""
@@ -61,15 +64,12 @@ class Method(abc.ABC):
 
     _default_max_steps = 100_000
     _is_random = False
+    _takes_newton_steps = False
     _progress = 1.0  # the factor by which the gradient must shrink to count as progress
 
     def _closed(self, variables: Variables) -> "Method":
         """Turn what any function inside closes over into leaves, outside the compiled code."""
         return self
-
-    def _prepared(self, setting: Setting) -> Setting:
-        """The setting with whatever else the method can use, for steps on one objective."""
-        return setting
 
     def _start(self, setting: Setting, point: Point, key: Array | None) -> Any:
         """The method's memory before the first step: a pytree of arrays."""

@@ -47,7 +47,8 @@ class Randomized(ScaledMethod):
     ) -> Move:
         sweep = Sweep(self, setting, constants, point)
         count = sweep.blocks.num_blocks
-        key, draw = jax.random.split(memory)
+        following, draw = jax.random.split(jax.random.wrap_key_data(memory))
+        key = jax.random.key_data(following)
         if self.probabilities is None:
             return sweep.finish(
                 sweep.in_order(jax.random.randint(draw, (count,), 0, count, "i4")), key

@@ -26,7 +26,7 @@ _LONGEST_COLUMN = 2048
 def is_scalar_quadratic(setting: Setting) -> bool:
     """Whether `scalar_sweep` applies."""
     model, domain = setting.model, setting.domain
-    if setting.differentiable or domain.has_rows or setting.merging != 1:
+    if setting.differentiable or domain.has_rows or domain.has_kinks or setting.merging != 1:
         return False
     if isinstance(model, QuadraticModel):
         height = domain.size

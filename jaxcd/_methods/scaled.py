@@ -9,7 +9,7 @@ from jax import Array
 from jaxcd._core.numerics import largest, take
 from jaxcd._core.tree import assign, pytree, replace
 from jaxcd._core.variables import Variables
-from jaxcd._kernels.portable.step import model_terms
+from jaxcd._kernels.step import model_terms
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._methods.rules import StepRule, Terms, read_rule
 from jaxcd._methods.scalings import (

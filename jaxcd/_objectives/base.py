@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import eps, largest
+from jaxcd._core.numerics import eps, finite_part, largest, probes
+from jaxcd._core.tree import replace
 from jaxcd._core.variables import read_variables
+from jaxcd._objectives.form import Form
 
 T = TypeVar("T")
 Operator = Callable[[Array], Array]
@@ -56,6 +58,15 @@ class Objective(abc.ABC):
     def _value(self, x: Array) -> Array:
         """The value of a fitted objective."""
 
+    def _form(self) -> Form | None:
+        """A fitted objective as the operations read it, if it is quadratic."""
+        return None
+
+    def _hessian(self, x: Array) -> Form | None:
+        """The Hessian of a fitted objective at `x`, if it is more than a product."""
+        form = self._form()
+        return None if form is None else replace(form, q=None, b=None)
+
     @abc.abstractmethod
     def _model(self) -> "Model":
         """Lay a fitted objective out for a solver."""
@@ -84,6 +95,10 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def restrict(self, x: Array, cache: Any, index: Array, scale: Array) -> Restriction:
         """The objective along the entries `index`. `scale` is a typical size of `x`."""
+
+    def expansion(self, point: Point) -> Form | None:
+        """A convex model of the change along a step, if the Hessian is more than a product."""
+        return None
 
     def blank(self, x: Array) -> Point:
         """Zeros in the shape of an evaluation."""
@@ -144,6 +159,18 @@ def dense_operator(product: Operator, size: int, dtype: Any) -> Array:
     numbers = jnp.arange(size)
     matrix = map_in_chunks(lambda i: product((numbers == i).astype(dtype)), numbers, 64)
     return (matrix + matrix.T) / 2
+
+
+def estimate_diagonal(product: Operator, x: Array, turns: int = 6) -> Array:
+    """A diagonal that balances the rows of the Hessian, from products with random vectors."""
+
+    def balance(turn: Array, diagonal: Array) -> Array:
+        root = jnp.sqrt(diagonal)
+        responses = jax.vmap(product)(probes(8, len(x), x.dtype, turn) / root[None])
+        peak = largest(finite_part(responses), axis=0) / root
+        return jnp.where(peak > 0, diagonal * peak, diagonal)
+
+    return lax.fori_loop(0, turns, balance, jnp.ones_like(x))
 
 
 def remainder_between(old: Point, new: Point, d: Array, scale: Array) -> Array:

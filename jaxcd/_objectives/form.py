@@ -8,7 +8,7 @@ from jax import Array
 from jaxcd._core.numerics import matmul
 from jaxcd._core.tree import pytree, replace, static
 from jaxcd._linalg.dense import Dense
-from jaxcd._linalg.matrix import operator, to_dense
+from jaxcd._linalg.matrix import apply, operator, to_dense
 from jaxcd._linalg.sparse import Sparse
 
 
@@ -85,6 +85,18 @@ class Form:
             return M
         gram = matmul(M.T, M if self.weights is None else self.weights[:, None] * M)
         return (gram + gram.T) / 2 + jnp.diag(self.ridge)
+
+    def centred_at(self, centre: Array) -> "Form":
+        """The function of `y` that this is of `y - centre`, but for a constant."""
+        if not self.squares:
+            return replace(self, q=self.q - self.product(centre))
+        return replace(self, b=self.b + apply(self.matrix, centre), q=self.q - self.ridge * centre)
+
+    def stiffened(self, extra: Array) -> "Form":
+        """Add `extra` to the diagonal of the Hessian of squares, or of a dense matrix."""
+        if self.squares:
+            return replace(self, ridge=self.ridge + extra)
+        return replace(self, matrix=self.matrix + jnp.diag(extra))
 
     def _weighted(self, rows: Array) -> Array:
         return rows if self.weights is None else self.weights * rows

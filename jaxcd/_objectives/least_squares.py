@@ -9,6 +9,7 @@ from jaxcd._core.inputs import as_array
 from jaxcd._core.tree import assign, pytree, replace
 from jaxcd._linalg.matrix import apply, check_columns, operator, read_matrix, read_vector
 from jaxcd._objectives.base import Objective
+from jaxcd._objectives.form import Form
 from jaxcd._objectives.linear_model import RowModel, fit_terms
 
 
@@ -42,6 +43,9 @@ class LeastSquares(Objective):
     def _value(self, x: Array) -> Array:
         error = apply(self.A, x) - self.b
         return jnp.sum(error * error) / 2 + jnp.sum(x * (self.q + self.ridge * x / 2))
+
+    def _form(self) -> Form:
+        return Form(self.A, self.q, self.b, None, self.ridge, squares=True)
 
     def _model(self) -> "SquaresModel":
         return SquaresModel(operator(self.A), _SquaredError(), (self.b,), self.q, self.ridge)

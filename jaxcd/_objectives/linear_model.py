@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcd._core.inputs import as_array, native
-from jaxcd._core.numerics import eps, finite_part, largest, matmul, take
+from jaxcd._core.numerics import eps, finite_part, huge, largest, matmul, take, when
 from jaxcd._core.tracing import trace_function
 from jaxcd._core.tree import assign, pytree, replace, static
 from jaxcd._linalg.dense import Dense
@@ -30,6 +30,7 @@ from jaxcd._objectives.base import (
     Restriction,
     choose_remainder,
 )
+from jaxcd._objectives.form import Form
 
 
 @pytree
@@ -91,6 +92,10 @@ class LinearModel(Objective):
     def _value(self, x: Array) -> Array:
         losses = jax.vmap(self.loss)(apply(self.A, x), *self.data)
         return jnp.sum(losses) + jnp.sum(x * (self.q + self.ridge * x / 2))
+
+    def _hessian(self, x: Array) -> Form:
+        weights = self._model().curvatures(apply(self.A, x), self.data)
+        return Form(self.A, weights=weights, ridge=self.ridge, squares=True)
 
     def _model(self) -> "RowModel":
         return RowModel(operator(self.A), self.loss, self.data, self.q, self.ridge)
@@ -167,6 +172,17 @@ class RowModel(Model):
     def hessian(self, point: Point) -> Operator:
         weights = self.curvatures(point.cache, self.data)
         return lambda v: self.A.tdot(weights * self.A.dot(v)) + self.ridge * v
+
+    def expansion(self, point: Point) -> Form:
+        """Each row keeps its own slope, which a heavy one would swamp in the gradient."""
+        slopes = self.losses(point.cache, self.data)[1]
+        weights = jnp.maximum(self.curvatures(point.cache, self.data), 0)
+        curved = jnp.abs(slopes) < huge(slopes) ** 0.5 * weights
+        straight = jnp.where(curved, 0, slopes)
+        q = self.q + self.ridge * point.x
+        q = when(jnp.any(straight != 0), lambda q: q + self.A.tdot(straight), q)
+        targets = jnp.where(curved, -slopes / weights, 0)
+        return Form(self.A.stored, q, targets, weights, self.ridge, squares=True)
 
     def dense_hessian(self, point: Point) -> Array:
         if not isinstance(self.A, Dense):

@@ -19,6 +19,7 @@ from jaxcd._linalg.matrix import (
     read_vector,
 )
 from jaxcd._objectives.base import Model, Objective, Operator, Point, Restriction
+from jaxcd._objectives.form import Form
 
 
 @pytree
@@ -42,6 +43,9 @@ class Quadratic(Objective):
     def _value(self, x: Array) -> Array:
         return jnp.sum(x * (apply(self.Q, x) / 2 + self.q))
 
+    def _form(self) -> Form:
+        return Form(self.Q, self.q)
+
     def _model(self) -> "QuadraticModel":
         return QuadraticModel(operator(self.Q, symmetric=True), self.q)
 
@@ -64,6 +68,9 @@ class QuadraticModel(Model):
 
     def hessian(self, point: Point) -> Operator:
         return self.Q.dot
+
+    def expansion(self, point: Point) -> Form:
+        return Form(self.Q.stored, point.grad)
 
     def dense_hessian(self, point: Point) -> Array:
         return self.Q.array if isinstance(self.Q, Dense) else super().dense_hessian(point)

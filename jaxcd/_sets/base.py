@@ -25,8 +25,8 @@ class Blocks(NamedTuple):
     lo: Array  # (n, k)
     hi: Array  # (n, k)
     equations: int
-    weight: Array | None = None  # (n, m) of `abs(x)` in the objective
-    price: Array | None = None  # (n, k) of exceeding `hi`
+    weight: Any = None  # (n, m) of `abs(x)` in the objective
+    price: Any = None  # (n, k) of exceeding `hi`
 
 
 class Set(abc.ABC):
@@ -46,7 +46,7 @@ class Set(abc.ABC):
         return (*shape[:-1], count)
 
     def _inequalities(self, signed: Array) -> Array:
-        """The multipliers that are reported for the inequalities, from those of each block's rows."""
+        """The multipliers to report for the inequalities, from those of each block's rows."""
         return signed
 
 

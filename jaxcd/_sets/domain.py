@@ -205,7 +205,7 @@ class Domain:
         return replace(self, hi=hi, weight=None, kink=None, price=None)
 
     def rounding(self, x: Array) -> tuple[Array, Array]:
-        """How closely `x` can be told from a bound, and `C x` from a limit, each in its own units."""
+        """How closely `x` can be told from a bound, and `C x` from a limit."""
         entries = eps(x) * jnp.abs(x)
         return entries, self.absolute().rows(entries)
 
@@ -266,7 +266,7 @@ class Domain:
         )
 
     def is_well_formed(self) -> Array:
-        """False if a limit is NaN, a row or a weight not finite, or a weight or a price negative."""
+        """False if a limit is NaN, a row or weight not finite, or a weight or price negative."""
         limits = jnp.isnan(jnp.concatenate([self.lower, self.upper, self.lo, self.hi]))
         sound = [~limits, self.each(lambda span: jnp.isfinite(values_of(span.matrix)))]
         if self.weight is not None:

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxcd._core.numerics import divide, eps, largest
 from jaxcd._core.tree import pytree
+from jaxcd._linalg.blockwise import combine, join, multiply
 from jaxcd._linalg.factors import svd
-from jaxcd._sets.domain import Active, Domain, Span, combine, join, multiply
+from jaxcd._sets.domain import Active, Domain, Span
 
 
 @pytree

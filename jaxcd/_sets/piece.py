@@ -36,6 +36,8 @@ class Piece(NamedTuple):
 
     def domain(self, whole: Domain) -> Domain:
         """The part of the set that is on this piece. It has no kinks."""
+        if not whole.has_kinks:
+            return whole
         lower, upper, lo, hi = whole.lower, whole.upper, whole.lo, whole.hi
         if self.entries is not None:
             bent, kink = whole.weight > 0, whole.kink

@@ -72,7 +72,7 @@ def _beyond_kink(part: Blocks, signed: Array) -> Array:
     """What the bounds take of an entry's multiplier, after the slope of `weight * abs(x)`."""
     weight, lower, upper = (
         jnp.reshape(v, signed.shape) for v in (part.weight, part.lower, part.upper)
-    )  # type: ignore[arg-type]
+    )
     least, most = jnp.where(lower > 0, weight, -weight), jnp.where(upper < 0, -weight, weight)
     return signed - clip(signed, least, most)
 

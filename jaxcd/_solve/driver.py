@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from jaxcd._core.numerics import largest, select, when
 from jaxcd._core.progress import Bar
+from jaxcd._core.status import Status
 from jaxcd._derivatives.implicit import Optimum
 from jaxcd._objectives.base import Point
+from jaxcd._objectives.linear_model import RowModel
 from jaxcd._solve.problem import Problem
-from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
-from jaxcd._solve.stopping import unit_step
+from jaxcd._solve.stopping import is_confirmed
 from jaxcd._solve.unbounded import is_unbounded
 from jaxcd._solve.verdict import Evidence, Record, is_power_of_two, judge
 
@@ -43,15 +44,12 @@ class _State(NamedTuple):
     turns: Array
     failure: Array  # of the last step, which left the point as it was
     status: Array
-    multipliers: tuple[Array, Array]
-    residual: Array
-    finished: Array
 
 
 def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     """Step until the point is optimal, or it is clear that it will not become so."""
     method = problem.method
-    setting = method._prepared(problem.setting())
+    setting = problem.setting()
     point, status = begin(setting, problem.x)
     constants = method._constants(setting, point)
 
@@ -73,44 +71,32 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         )
 
     def iterate(state: _State) -> _State:
-        # The test needs one of two projections. A last turn of the loop computes the other, which
-        # saves compiling the projection twice.
-        over = state.status != RUNNING
-        on_cone = (limits.tol < 0) != over
-        step = unit_step(setting, state.point, on_cone)
-        now = Evidence(point, state.point, step, state.turns, state.stuck, ~over)
+        now = Evidence(point, state.point, state.turns, state.stuck)
         verdict, record = judge(setting, method, limits.tol, limits.max_steps, now, state.record)
         verdict = jnp.where(state.failure == RUNNING, verdict, state.failure)
-        state = state._replace(
-            record=record,
-            status=jnp.where(over, state.status, verdict),
-            multipliers=select(on_cone, (step.bound, step.row), state.multipliers),
-            residual=jnp.where(
-                on_cone, state.residual, jnp.where(step.solved, largest(step.d), jnp.nan)
-            ),
-            finished=over,
-        )
         if limits.bar is not None:
-            limits.bar.show(state.turns, largest(step.d), jnp.bool_(False))
-        return when(state.status == RUNNING, advance, state)
+            limits.bar.show(state.turns, record.balance.residual, jnp.bool_(False))
+        return when(verdict == RUNNING, advance, state._replace(record=record, status=verdict))
 
-    worst, zero = jnp.full((), jnp.inf, point.x.dtype), jnp.zeros_like(point.x)
     state = _State(
         point=point,
         memory=method._start(setting, point, key),
         anchor=point,
-        record=Record.empty(point.x),
+        record=Record.empty(point.x, setting.domain.lo),
         stuck=jnp.bool_(False),
         turns=jnp.int32(0),
         failure=jnp.int32(RUNNING),
         status=status,
-        multipliers=(zero, jnp.zeros_like(setting.domain.lo)),
-        residual=worst,
-        finished=status != RUNNING,
     )
-    state = lax.while_loop(lambda state: ~state.finished, iterate, state)
+    end = lax.while_loop(lambda state: state.status == RUNNING, iterate, state)
+    found, ending = end.record.balance, end.status
+    if isinstance(setting.model, RowModel):
+        doubted = (ending == Status.CONVERGED.value) & (limits.tol < 0)
+        doubted &= ~(method._takes_newton_steps & (end.turns > 0))
+        confirmed = when(doubted, lambda _: is_confirmed(setting, end.point), jnp.bool_(True))
+        ending = jnp.where(confirmed, ending, Status.STALLED.value)
     if limits.bar is not None:
-        limits.bar.show(state.turns, state.residual, jnp.bool_(True))
-    bound, row = (jnp.where(status == RUNNING, v, jnp.nan) for v in state.multipliers)
-    optimum = Optimum(state.point.x, state.point.value, bound, row)
-    return Outcome(optimum, state.residual, state.status, state.turns)
+        limits.bar.show(end.turns, found.residual, jnp.bool_(True))
+    row = jnp.where(status == RUNNING, found.row, jnp.nan)
+    optimum = Optimum(end.point.x, setting.total(end.point), found.bound, row)
+    return Outcome(optimum, found.residual, ending, end.turns)

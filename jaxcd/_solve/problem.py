@@ -85,6 +85,12 @@ def key_data(key: Any) -> Array:
     if not ((typed and key.shape == ()) or (not typed and dtype == "uint32" and key.ndim == 1)):
         raise TypeError("`key` must be one random key, such as jax.random.key(0).")
     if not typed:
+        width = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape
+        if key.shape != width:
+            raise TypeError(
+                f"`key` is raw data of shape {key.shape}, from another generator than the default. "
+                "Pass a typed key: jax.random.wrap_key_data(key, impl='rbg'), for example."
+            )
         return key
     if jax.random.key_impl(key) != jax.random.key_impl(jax.random.key(0)):
         key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))

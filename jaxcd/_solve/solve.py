@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxcd._core.batching import placed_by_compiler
-from jaxcd._core.inputs import as_array, as_count, is_traced
-from jaxcd._core.progress import read_progress
-from jaxcd._derivatives.step import differentiable_step
+from jaxcd._core.inputs import as_array, as_count, as_nonnegative, is_traced
+from jaxcd._core.progress import Bar, read_progress
+from jaxcd._derivatives.step import differentiable_nearest
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method
 from jaxcd._methods.rules import scalar
@@ -34,6 +34,7 @@ def solve(
     max_steps: Any = None,
     key: Any = None,
     progress: bool = False,
+    smoothing: Any = 0.0,
 ) -> Solution:
     """Minimise the smooth convex function `fun(x, *args)` over a product of polyhedra.
 
@@ -54,6 +55,8 @@ def solve(
         max_steps: The most steps to take: by default 2000 for `Auto` and 100,000 for the others.
         key: The random key of `Randomized`.
         progress: Show a progress bar, which needs tqdm.
+        smoothing: Leaves the result alone, but gives `x` and the multipliers the derivative of the
+            minimiser of `fun - smoothing * sum(log(slack))`, which is not zero at a vertex.
 
     Returns:
         A `Solution`. Failure is reported in its `status`, not raised.
@@ -67,44 +70,47 @@ def solve(
     method = Auto() if method is None else method
     arguments = read_arguments(fun, x0, constraint, args, method, blocks)
     bar = read_progress(progress, "solve", "residual")
-    limits = _read_limits(tol, max_steps, method)._replace(bar=bar)
-    return _solve(arguments, limits, read_key(key, method))
+    limits = _read_limits(tol, max_steps, method, bar)
+    return _solve(arguments, limits, read_key(key, method), _read_smoothing(smoothing))
 
 
-def project(constraint: Any, x: Any) -> Any:
+def project(constraint: Any, x: Any, *, smoothing: Any = 0.0) -> Any:
     """The point of the set that is nearest to `x`, differentiable in `x` and in the set's data.
 
-    The result is NaN if the set is empty, or if `x` or the data holds a NaN.
+    With `L1` or a price it is the proximal map. The result is NaN if the set is empty, or if `x` or
+    the data holds a NaN. `smoothing` changes only the derivative, as in `solve`.
 
     >>> import jaxcd
     >>> print(jaxcd.project(jaxcd.Simplex(), [2, 2, 0]))
     [0.5 0.5 0. ]
     """
-    return _project(*read_product(constraint, x, "x"))
+    return _project(*read_product(constraint, x, "x"), _read_smoothing(smoothing))
 
 
 @jax.jit
 @placed_by_compiler
-def _solve(arguments: Arguments, limits: Limits, key: Array | None) -> Solution:
+def _solve(arguments: Arguments, limits: Limits, key: Array | None, smoothing: Any) -> Solution:
     problem = arguments.problem()
-    tol = scalar(limits.tol, problem.x.dtype, "tol")
-    limits = Limits(tol, scalar(limits.max_steps, jnp.int32, "max_steps"), limits.bar)
-    (x, value, bound, row), residual, status, num_steps = minimise(problem, limits, key)
+    dtype = problem.x.dtype
+    tol, steps = scalar(limits.tol, dtype, "tol"), scalar(limits.max_steps, jnp.int32, "max_steps")
+    smoothing = None if smoothing is None else scalar(smoothing, dtype, "smoothing")
+    outcome = minimise(problem, Limits(tol, steps, limits.bar), key, smoothing)
+    (x, value, bound, row), residual, status, num_steps = outcome
     multipliers = arguments.product.multipliers(bound, row)
     return Solution(problem.variables.restore(x), value, residual, status, num_steps, multipliers)
 
 
 @jax.jit
-def _project(product: Product, leaves: list[Any]) -> Any:
+def _project(product: Product, leaves: list[Any], smoothing: Any) -> Any:
     x, domain = product.variables.join(leaves), product.domain()
-    step = differentiable_step(domain, x, jnp.zeros_like(x), jnp.ones_like(x))
+    smoothing = None if smoothing is None else scalar(smoothing, x.dtype, "smoothing")
+    step = differentiable_nearest(domain, x, smoothing)
+    sound = step.solved if domain.has_rows else step.solved & ~jnp.any(jnp.isnan(x))
     # Adding the NaN, rather than selecting it, keeps the NaN in the derivative too.
-    sound = step.solved & domain.is_well_formed() & ~jnp.any(jnp.isnan(x))
-    failure = jnp.where(sound, jnp.zeros((), x.dtype), jnp.nan)
-    return product.variables.restore(step.y + failure)
+    return product.variables.restore(step.y + jnp.where(sound, jnp.zeros((), x.dtype), jnp.nan))
 
 
-def _read_limits(tol: Any, max_steps: Any, method: Method) -> Limits:
+def _read_limits(tol: Any, max_steps: Any, method: Method, bar: Bar | None) -> Limits:
     if tol is None:
         tol = np.array(-1.0)
     else:
@@ -117,4 +123,11 @@ def _read_limits(tol: Any, max_steps: Any, method: Method) -> Limits:
         max_steps = method._default_max_steps
     if not is_traced(max_steps):
         max_steps = np.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
-    return Limits(tol, max_steps)
+    return Limits(tol, max_steps, bar)
+
+
+def _read_smoothing(smoothing: Any) -> Any:
+    """`None` if it is known to be 0, so that nothing is compiled for it."""
+    if isinstance(smoothing, int | float) and smoothing == 0:
+        return None
+    return as_nonnegative(smoothing, "smoothing")

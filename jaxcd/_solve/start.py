@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import finite_part, largest, select
+from jaxcd._core.status import Status
+from jaxcd._derivatives.step import differentiable_nearest
+from jaxcd._kernels.step import nearest
 from jaxcd._methods.base import Setting
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
-from jaxcd._solve.results import Status
 
 RUNNING = -1
 """The status of a run that has not ended."""
@@ -33,11 +35,15 @@ def begin(setting: Setting, x0: Array) -> tuple[Point, Array]:
     An objective such as `x log x` is not finite on the boundary, where projections land. The
     start is then moved inside.
     """
-    domain = setting.domain
-    sound = domain.is_well_formed() & jnp.all(jnp.isfinite(x0))
+    domain = setting.domain.hard()
+    sound = setting.domain.is_well_formed() & jnp.all(jnp.isfinite(x0))
 
     def attempt(x: Array) -> tuple[Point, Array]:
-        step = setting.scaled_step(domain, x, jnp.zeros_like(x), jnp.ones_like(x))
+        step = (
+            differentiable_nearest(domain, x, None)
+            if setting.differentiable
+            else nearest(domain, x)
+        )
         empty = domain.has_crossed_limits() | ~step.feasible
         point = setting.evaluate(jnp.where(sound & step.solved & ~empty, step.y, x))
         return point, first_status(

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 import jaxcd
 from jaxcd._core.numerics import select
+from jaxcd._core.status import Status
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
 from jaxcd._solve.problem import Arguments, key_data, read_arguments, read_key
-from jaxcd._solve.results import Status
 from jaxcd._solve.start import RUNNING, begin
 from jaxcd._solve.trace import residual, take_step
 
@@ -99,7 +99,7 @@ def step(
 def _advance(arguments: Arguments, key: Array, hints: Array, moving: bool) -> State:
     problem = arguments.problem()
     method = problem.method
-    setting = method._prepared(problem.setting(differentiable=True))
+    setting = problem.setting(differentiable=True)
     hints = lax.stop_gradient(hints).astype(problem.x.dtype)
     # hints[0] is the size of the start, hints[1] names the layout of the rest.
     setting = setting._replace(scale=jnp.where(hints[1] > 0, hints[0], setting.scale))
@@ -113,7 +113,7 @@ def _advance(arguments: Arguments, key: Array, hints: Array, moving: bool) -> St
     key, memory = (memory, ()) if method._is_random else (key, memory)
     return State(
         x=problem.variables.restore(jnp.where(started, point.x, problem.x)),
-        value=point.value,
+        value=setting.total(point),
         residual=jnp.where(started, residual(setting, point), jnp.inf),
         status=jnp.where(status == RUNNING, jnp.int32(Status.MAX_STEPS.value), status),
         key=key,

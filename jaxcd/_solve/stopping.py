@@ -1,21 +1,23 @@
-"""When a point is optimal.
+"""When the driver's point is optimal: the tolerance of each entry, and the multipliers.
 
-The default test is free of units. It projects the negative gradient on the cone of feasible
-directions, and compares each entry with the rounding of the sum that produced it.
+The test itself is that of `_kernels/optimality.py`, in which each entry answers for its own terms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.numerics import divide, eps, finite_part, largest, select, when
-from jaxcd._kernels.portable.step import Step, step_within
+from jaxcd._core.numerics import divide, eps, finite_part, largest, select
+from jaxcd._core.tree import replace
+from jaxcd._kernels import optimality
+from jaxcd._kernels.optimality import ROUNDINGS
+from jaxcd._kernels.step import model_step, step_within
 from jaxcd._methods.base import Setting
 from jaxcd._objectives.base import Point
+from jaxcd._objectives.linear_model import RowModel
 from jaxcd._sets.domain import Domain
-
-_ROUNDINGS = 8
 
 
 class Tolerance(NamedTuple):
@@ -25,67 +27,107 @@ class Tolerance(NamedTuple):
     loose: Array
 
 
-def tolerance(setting: Setting, point: Point) -> Tolerance:
-    """What rounding allows at this point."""
-    unit, model = eps(point.x), setting.model
-    weights = jnp.abs(point.x) + _floor(setting, point.x)
-    size = largest(weights)
-    weights = divide(weights, size, 1)
-    fixed, spread = _gradient_terms(setting, setting.nudged(point), weights)
-    terms = finite_part(fixed + size * spread)
-    loose = unit ** (2 / 3) * terms
-    if not model.is_quadratic:
-        # A function hides its own cancellation. Its value and its start give hints of that.
-        curvature = finite_part(spread / weights)
-        hidden = jnp.sqrt(jnp.abs(point.value)) * jnp.sqrt(curvature) + spread * setting.scale
-        loose += _ROUNDINGS * unit * finite_part(hidden)
-        if unit < 1e-10:  # single precision has no digit to spare
-            terms = jnp.clip(finite_part(hidden), terms, 16 * terms)
-    return Tolerance(_ROUNDINGS * unit * terms, loose)
+class Balance(NamedTuple):
+    """The multipliers that best explain a gradient, what they leave of it, and the residual."""
+
+    bound: Array
+    row: Array
+    left: Array
+    residual: Array
+
+
+def tolerance(setting: Setting, point: Point, start: Any) -> Tolerance:
+    """What the rounding of the objective allows at this point of a run from `start`."""
+    unit, model, size = eps(point.x), setting.model, jnp.abs(point.x)
+    inside = setting.nudged(point)
+    if model.is_quadratic:
+        terms = finite_part(jnp.add(*model.gradient_terms(inside, size)))
+        return Tolerance(ROUNDINGS * unit * terms, unit ** (2 / 3) * terms)
+
+    # A function hides its own cancellation. Its value and its start give hints of that.
+    curvature = model.diagonal(inside)
+    if curvature is None:
+        wide = size + unit**0.5 * largest(size) + unit * setting.scale
+        wide = divide(wide, largest(wide), 1)
+        both = jax.vmap(model.gradient_terms, (None, 0))(inside, jnp.stack([size, wide]))
+        fixed, spread, curvature = both[0][0], both[1][0], both[1][1] / wide
+    else:
+        fixed, spread = model.gradient_terms(inside, size)
+    terms, curvature = finite_part(fixed + spread), jnp.abs(finite_part(curvature))
+    hidden = finite_part(jnp.sqrt(jnp.abs(point.value)) * jnp.sqrt(curvature))
+    hidden += finite_part(jnp.minimum(curvature * jnp.abs(start), terms / unit**0.5 + hidden))
+    loose = unit ** (2 / 3) * terms + ROUNDINGS * unit * hidden
+    if unit < 1e-10:  # single precision has no digit to spare
+        terms = jnp.clip(hidden, terms, 16 * terms)
+    return Tolerance(ROUNDINGS * unit * terms, loose)
 
 
 def still_holds(setting: Setting, old: Array, x: Array) -> Array:
     """Whether the tolerance measured at `old` is certainly within a few percent of that at `x`."""
     if not setting.model.is_quadratic:
         return jnp.bool_(False)
-    return jnp.all(64 * jnp.abs(x - old) <= jnp.abs(x) + _floor(setting, x))
+    return jnp.all(64 * jnp.abs(x - old) <= jnp.abs(x))
 
 
-def unit_step(setting: Setting, point: Point, on_cone: Array | bool) -> Step:
-    """The step `project(x - grad) - x`, or the projection of `-grad` on the feasible directions.
+def with_constraints(domain: Domain, allowed: Tolerance, row: Array) -> Tolerance:
+    """Add the rounding of the rows' forces and of the weights."""
+    if not (domain.has_rows or domain.has_kinks):
+        return allowed
+    terms, unit = optimality.constraint_terms(domain, row), eps(row)
+    return Tolerance(
+        allowed.tight + ROUNDINGS * unit * terms, allowed.loose + unit ** (2 / 3) * terms
+    )
 
-    The first gives the residual. The second gives the default test and the multipliers.
+
+def excess(domain: Domain, left: Array, allowed: Array, tight: Array, peak: Array) -> Array:
+    """The largest ratio of what is left of the gradient to what is `allowed`.
+
+    An entry whose terms all tend to 0, as on the way to a minimiser at the origin, never gets small
+    beside them. It passes once they are a rounding of a rounding of the `peak` that they had.
     """
-    domain, x = setting.domain, point.x
-    cone = domain.cone(domain.active(x, eps(x) * _floor(setting, x)))
-    room = select(jnp.asarray(on_cone), cone, domain.around(x))
-    return step_within(room, point.grad, jnp.ones_like(x))
+    unit = eps(left)
+    peak = jnp.where(peak > 0, peak, domain.block_max(peak))
+    floor = ROUNDINGS * unit**2 * peak + float(jnp.finfo(left.dtype).tiny) / unit
+    vanished = (tight <= floor) & (unit * jnp.abs(left) <= floor)
+    return optimality.excess(jnp.where(vanished, 0, left), allowed)
 
 
-def excess(domain: Domain, step: Step, allowed: Array) -> Array:
-    """The largest ratio of the projected gradient to what is allowed."""
+def balance(domain: Domain, point: Point, sizes: Array, default: Array) -> Balance:
+    """Find multipliers, for the default test or for a given bound on the residual.
+
+    For the first, they make least the sum of squares of what is left, each entry over its size in
+    `sizes`. That is a step on the cone of feasible directions, with their squares as its metric.
+    For the second they are those of the projection that defines the residual.
+    """
+    x, g, row = point.x, point.grad, domain.lo
     if domain.has_rows:
-        # Rows spread the rounding of the entries that they tie, and add their own.
-        tied = _ROUNDINGS * eps(allowed) * domain.absolute().normals(jnp.abs(step.row))
-        allowed = jnp.maximum(
-            allowed, domain.block_max(jnp.where(step.bound == 0, allowed + tied, 0))
-        )
-    return largest(jnp.where(step.d == 0, 0, step.d / allowed))
+        on = domain.active(x)._replace(lower=x <= domain.lower, upper=x >= domain.upper)
+        cone = replace(domain.cone(on), price=domain.price)
+        room = replace(domain.around(x), weight=None, kink=None)
+        paid = domain.normals(optimality.admissible(domain, x, jnp.zeros_like(row)))
+        top = domain.block_max(sizes)
+        share = jnp.where(sizes > 0, divide(sizes, top), jnp.where(top > 0, eps(x), 1))
+        share = jnp.maximum(share, float(jnp.finfo(x.dtype).tiny) ** 0.25)
+        metric = share**2 * jnp.where(top > 0, top / eps(x), 1)
+        step = step_within(*select(default, (cone, g + paid, metric), (room, g, jnp.ones_like(x))))
+        row = jnp.where(default, optimality.admissible(domain, x, finite_part(step.row)), step.row)
+        row = jnp.where(default | step.solved, row, jnp.nan)
+    bound, left = optimality.balance(domain, x, g, row)
+    return Balance(bound, row, left, optimality.residual(domain, x, g, row))
 
 
-def _gradient_terms(setting: Setting, point: Point, weights: Array) -> tuple[Array, Array]:
-    """From the rough model, unless the data is beyond the range of its precision."""
+def is_confirmed(setting: Setting, point: Point) -> Array:
+    """Whether Newton's step leaves every prediction of a linear model where it is.
 
-    def exact(_: object = None) -> tuple[Array, Array]:
-        return setting.model.gradient_terms(point, weights)
-
-    if setting.rough is None:
-        return exact()
-    fixed, spread = setting.rough.gradient_terms(point, weights)
-    in_range = jnp.all(jnp.isfinite(fixed + spread) & (spread > 1e-30))
-    return when(~in_range, exact, (fixed, spread))
-
-
-def _floor(setting: Setting, x: Array) -> Array:
-    """The size below which an entry counts as zero: far below the others, or below the start."""
-    return eps(x) ** 0.5 * largest(x) + eps(x) * setting.scale
+    The rounding of one heavy row can hide in the gradient what all the others ask for.
+    """
+    model = setting.model
+    assert isinstance(model, RowModel)
+    form = model.expansion(point)
+    step = model_step(setting.domain, point.x, form)
+    size = model.A.abs_dot(jnp.abs(point.x) + jnp.abs(step.d) / 4) + jnp.abs(form.b)
+    # A row whose terms all vanish is judged by what its entries could do to it.
+    room = eps(size) ** (1 / 3) * size + eps(size) * model.A.abs_dot(
+        jnp.full_like(point.x, setting.scale + largest(point.x))
+    )
+    return ~step.solved | jnp.all((jnp.abs(model.A.dot(step.d)) <= room) | (form.weights == 0))

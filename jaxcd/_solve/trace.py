@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxcd._core.inputs import as_count
 from jaxcd._core.numerics import largest, select
+from jaxcd._core.status import Status
 from jaxcd._methods.auto import Auto
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
 from jaxcd._sets.domain import Domain
 from jaxcd._solve.problem import Arguments, read_arguments, read_key
-from jaxcd._solve.results import Status, Trace
+from jaxcd._solve.results import Trace
 from jaxcd._solve.start import RUNNING, begin, is_finite
 from jaxcd._solve.stopping import tolerance
 
@@ -51,7 +52,7 @@ def take_step(
     setting: Setting, method: Method, constants: Any, point: Point, memory: Any, status: Array
 ) -> tuple[Point, Any, Array, Array]:
     """One step, unless the run has failed: the point, memory, status and step size after it."""
-    goal = lax.stop_gradient(tolerance(setting, lax.stop_gradient(point)).tight)
+    goal = lax.stop_gradient(tolerance(setting, lax.stop_gradient(point), 0.0).tight)
     move = method._step(setting, constants, point, memory, goal)
     failed = (status == RUNNING) & ~is_finite(move.point)
     status = jnp.where(failed, jnp.int32(Status.NONFINITE.value), status)
@@ -67,17 +68,20 @@ def residual(setting: Setting, point: Point) -> Array:
 
 
 def count_active(domain: Domain, x: Array) -> Array:
-    """The number of bounds and inequalities that hold with equality."""
+    """The number of bounds, inequalities and kinks that `x` lies on."""
     on = domain.active(x)
+    held = on.lower | on.upper
+    if domain.weight is not None:
+        held |= (x == domain.kink) & (domain.weight > 0)
     rows = jnp.sum((on.lo | on.hi) & (domain.lo < domain.hi), dtype=jnp.int32)
-    return jnp.sum(on.lower | on.upper, dtype=jnp.int32) + rows
+    return jnp.sum(held, dtype=jnp.int32) + rows
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool) -> Trace:
     problem = arguments.problem()
     method, domain = problem.method, problem.domain
-    setting = method._prepared(problem.setting(differentiable=True))
+    setting = problem.setting(differentiable=True)
     point, status = begin(setting, problem.x)
     constants = method._constants(setting, point)
     started = status == RUNNING
@@ -91,7 +95,7 @@ def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool
         here = state[0]
         active = count_active(domain, here.x)
         gap = jnp.where(started, residual(setting, here), jnp.inf)
-        return tuple(state), (here.x if keep_x else None, here.value, gap, size, active)
+        return tuple(state), (here.x if keep_x else None, setting.total(here), gap, size, active)
 
     state = (point, method._start(setting, point, key), status)
     (_, _, status), (x, *history) = lax.scan(advance, state, jnp.arange(num_steps + 1))

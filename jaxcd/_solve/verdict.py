@@ -6,13 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._core.numerics import eps, largest, when
-from jaxcd._kernels.portable.step import Step
+from jaxcd._core.status import Status
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
-from jaxcd._solve.results import Status
 from jaxcd._solve.start import first_status
-from jaxcd._solve.stopping import Tolerance, excess, still_holds, tolerance
-from jaxcd._solve.unbounded import recedes
+from jaxcd._solve.stopping import (
+    Balance,
+    Tolerance,
+    balance,
+    excess,
+    still_holds,
+    tolerance,
+    with_constraints,
+)
+from jaxcd._solve.unbounded import is_flat, recedes
 
 
 class Record(NamedTuple):
@@ -20,72 +27,82 @@ class Record(NamedTuple):
 
     allowed: Tolerance
     measured_at: Array
+    peak: Array  # the largest goal that each entry has had
+    balance: Balance
     value: Array
     gradient: Array
     excess: Array
     idle: Array
-    first_gradient: Array
-    first_tolerance: Array
+    first_left: Array
+    first_goal: Array
 
     @classmethod
-    def empty(cls, x: Array) -> "Record":
+    def empty(cls, x: Array, row: Array) -> "Record":
         worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)
-        return cls(
-            Tolerance(zero, zero), zero + worst, worst, worst, worst, jnp.int32(0), worst, worst
-        )
+        unknown = Balance(zero + jnp.nan, jnp.zeros_like(row), zero + worst, worst)
+        bests = worst, worst, worst, jnp.int32(0)
+        return cls(Tolerance(zero, zero), zero + worst, zero, unknown, *bests, zero, zero)
 
 
 class Evidence(NamedTuple):
-    """The state of a run. `step` is the projected gradient that the test calls for."""
+    """The state of a run."""
 
     start: Point
     point: Point
-    step: Step
     turns: Array
     stuck: Array
-    live: Array  # false once the run has its status
 
 
 def judge(
     setting: Setting, method: Method, tol: Array, max_steps: Array, now: Evidence, best: Record
 ) -> tuple[Array, Record]:
     """The status of the current point, and the new record. A negative `tol` is the default."""
-    domain, point, step, default = setting.domain, now.point, now.step, tol < 0
-    gradient = largest(step.d)
+    domain, point, default, unit = setting.domain, now.point, tol < 0, eps(tol)
     # The tolerance costs a gradient or two, so it is only renewed now and then, and before use.
-    close = excess(domain, step, best.allowed.loose) <= 1
-    close |= gradient <= eps(gradient) ** 0.6 * best.first_gradient
+    last = with_constraints(domain, best.allowed, best.balance.row)
+    sizes = jnp.where(now.turns == 0, jnp.abs(point.grad), last.tight + unit * best.peak)
+    found = balance(domain, point, sizes, default)
+    gradient = jnp.where(default, largest(found.left), found.residual)
+    close = jnp.all(jnp.abs(found.left) <= last.loose + unit * best.peak)
+    close |= gradient <= unit**0.6 * largest(best.first_left)
     due = is_power_of_two(now.turns) & (now.turns % 8 == 0)
-    renew = default & now.live & (due | close | now.stuck | (best.idle > 0))
-    allowed, measured_at = when(
+    renew = default & (due | close | now.stuck | (best.idle > 0))
+    own, measured_at = when(
         renew & ~still_holds(setting, best.measured_at, point.x),
-        lambda _: (tolerance(setting, point), point.x),
+        lambda _: (tolerance(setting, point, now.start.x), point.x),
         (best.allowed, best.measured_at),
     )
-    ratio = jnp.where(default, excess(domain, step, allowed.tight), jnp.inf)
+    tight, loose = with_constraints(domain, own, found.row)
+    peak = jnp.maximum(best.peak, tight)
+    ratio = jnp.where(default, excess(domain, found.left, tight, tight, peak), jnp.inf)
 
-    fell = point.value < best.value - 8 * eps(gradient) * jnp.abs(point.value)
+    value = setting.total(point)
+    fell = value < best.value - 8 * unit * jnp.abs(value)
     better = gradient < method._progress * best.gradient
     better |= ratio < method._progress * best.excess
     record = Record(
-        allowed=allowed,
+        allowed=own,
         measured_at=measured_at,
-        value=jnp.where(fell, point.value, best.value),
+        peak=peak,
+        balance=found,
+        value=jnp.where(fell, value, best.value),
         gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
         idle=jnp.where(fell | better, 0, best.idle + 1),
-        first_gradient=jnp.where(now.turns == 0, gradient, best.first_gradient),
-        first_tolerance=jnp.where(now.turns == 0, largest(allowed.tight), best.first_tolerance),
+        first_left=jnp.where(now.turns == 0, found.left, best.first_left),
+        first_goal=jnp.where(now.turns == 0, tight, best.first_goal),
     )
     near, final = method._patience(setting, now.turns)
     ended = renew & (now.stuck | (record.idle >= near))
-    met = (renew & (ratio <= 1)) | (ended & (excess(domain, step, allowed.loose) <= 1))
-    adrift = met & _is_adrift(now, record)
+    met = (renew & (ratio <= 1)) | (ended & (excess(domain, found.left, loose, tight, peak) <= 1))
+    adrift = met & _is_adrift(now, record, tight)
     endless = jnp.bool_(False)
     if not setting.bounded:
-        endless = adrift & (point.value < -100 * jnp.abs(now.start.value))
-        endless &= recedes(domain, point.x - now.start.x, 1e-3)
-    met = jnp.where(default, met & ~adrift, gradient <= tol) & step.solved
+        way = point.x - now.start.x
+        suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))
+        suspect &= recedes(domain, way, 1e-3)
+        endless = when(suspect, lambda _: is_flat(setting, point, way), endless)
+    met = jnp.where(default, met & ~adrift, gradient <= tol)
     status = first_status(
         (met & domain.contains(point.x), Status.CONVERGED),
         (endless, Status.UNBOUNDED),
@@ -100,10 +117,17 @@ def is_power_of_two(count: Array) -> Array:
     return (count & (count - 1)) == 0
 
 
-def _is_adrift(now: Evidence, record: Record) -> Array:
-    """Whether the gradient is within rounding only because `x` has grown, not because it fell."""
-    d, way = now.step.d, now.point.x - now.start.x
-    grown = largest(record.allowed.tight) > 100 * record.first_tolerance
-    large = largest(d) > max(eps(d) ** 0.25, 1e-3) * record.first_gradient
-    sloped = jnp.abs(jnp.sum(d * way)) > 0.02 * jnp.abs(jnp.sum(now.start.grad * way))
+def _is_adrift(now: Evidence, record: Record, goal: Array) -> Array:
+    """Whether the gradient is within rounding only because `x` has grown, not because it fell.
+
+    Entries are weighed by how far they have come, which leaves no units.
+    """
+    left, way = record.balance.left, now.point.x - now.start.x
+
+    def worth(force: Array) -> Array:
+        return jnp.sum(jnp.abs(force * way))
+
+    grown = worth(goal) > 100 * worth(record.first_goal)
+    large = worth(left) > max(eps(way) ** 0.25, 1e-3) * worth(record.first_left)
+    sloped = jnp.abs(jnp.sum(left * way)) > 0.02 * jnp.abs(jnp.sum(now.start.grad * way))
     return grown & (large | sloped)

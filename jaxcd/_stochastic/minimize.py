@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcd._core.inputs import as_count, is_traced
 from jaxcd._core.numerics import select
 from jaxcd._core.progress import Bar, read_progress
+from jaxcd._core.status import Status
 from jaxcd._core.tree import pytree, static
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
@@ -18,7 +19,7 @@ from jaxcd._objectives.function import Function
 from jaxcd._sets.partition import read_merging
 from jaxcd._sets.product import read_product
 from jaxcd._solve.problem import Arguments, key_data
-from jaxcd._solve.results import Status, Trace
+from jaxcd._solve.results import Trace
 from jaxcd._solve.start import RUNNING, begin
 from jaxcd._solve.trace import count_active, residual, take_step
 from jaxcd._stochastic.average import Average, read_loss
@@ -195,7 +196,13 @@ def _run(plan: _Plan, differentiable: bool) -> Run:
         gap = jnp.where(started, residual(setting, point), jnp.inf)
         if plan.bar is not None:
             plan.bar.show(turn, point.value, turn == len(plan.sizes))
-        record = (x if plan.keep_x else None, point.value, gap, size, count_active(base.domain, x))
+        record = (
+            x if plan.keep_x else None,
+            setting.total(point),
+            gap,
+            size,
+            count_active(base.domain, x),
+        )
         return _State(x, memory, status), record
 
     first = setting_at(jnp.int32(0), plan.sizes[0])

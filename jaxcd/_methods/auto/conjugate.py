@@ -17,11 +17,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, largest, matmul, select, when
-from jaxcd._kernels.portable.step import scaled_step, step_within
-from jaxcd._methods.auto.task import Proposal, Task, propose
+from jaxcd._derivatives.linear import solve_form
+from jaxcd._kernels import FaceSystem
+from jaxcd._kernels.step import scaled_step, step_within
 from jaxcd._objectives.base import Operator
+from jaxcd._objectives.form import Form
 from jaxcd._sets.domain import Active, Domain
-from jaxcd._sets.face import Face
+
+
+class Search(NamedTuple):
+    """Minimise `g'd + d'Hd / 2` over `room`, which holds 0."""
+
+    room: Domain
+    g: Array
+    diagonal: Array  # positive, and near the diagonal of H
+    goal: Array  # for each entry of the gradient on the face
+    forcing: Array  # or stop when that gradient has shrunk by this factor
 
 
 class _State(NamedTuple):
@@ -36,13 +47,10 @@ class _State(NamedTuple):
     finished: Array
 
 
-def conjugate_search(
-    task: Task, product: Operator, budget: Array | int, rough: Array | bool = False
-) -> Proposal:
-    """Search for at most `budget` iterations. A `rough` product has single precision."""
-    room, metric = task.domain.around(task.x), task.diagonal
-    zero, unit = jnp.zeros_like(task.x), eps(task.x)
-    flatness = jnp.where(rough, 1e-6, 16 * unit).astype(zero.dtype)
+def conjugate_search(task: Search, product: Operator, budget: Array | int) -> tuple[Array, Array]:
+    """`d` after at most `budget` iterations, and whether the search got to its end."""
+    room, metric = task.room, task.diagonal
+    zero, unit = jnp.zeros_like(task.g), eps(task.g)
 
     def iterate(state: _State) -> _State:
         d, g = state.d, state.g
@@ -62,9 +70,9 @@ def conjugate_search(
         way, target, aimed = _aim(room, d, p, downhill, state.stride)
         descent, h = matmul(downhill, way), product(way)
         curvature, reference = matmul(way, h), matmul(metric * way, way)
-        flat = curvature <= flatness * reference
+        flat = curvature <= 16 * unit * reference
         length = descent / jnp.maximum(curvature, unit**0.7 * reference)
-        sound = jacobi.solved & jnp.isfinite(length) & ~(flat & rough & ~met)
+        sound = jacobi.solved & jnp.isfinite(length)
         length = jnp.where(met | ~sound | (descent <= 0), 0, length)
         face = room.pinned(d, jacobi.bound != 0, jacobi.row != 0) if room.has_rows else room
         short = jnp.where(aimed & (length >= state.stride), 0, length)
@@ -90,7 +98,7 @@ def conjugate_search(
     yes = jnp.bool_(True)
     start = _State(zero, task.g, zero, nothing, nothing, nothing, jnp.int32(0), yes, ~yes)
     end = lax.while_loop(lambda state: state.going, iterate, start)
-    return propose(task, end.d, end.finished)
+    return end.d, end.finished
 
 
 def _aim(
@@ -117,8 +125,10 @@ def _along_face(room: Domain, active: Active, metric: Array, p: Array) -> Array:
         weights = jnp.where(active.lower | active.upper, 0, 1 / metric)
         p, normal = jnp.where(weights == 0, 0, p), weights * room.normals(jnp.ones_like(room.lo))
         return p - weights * room.normals(divide(room.rows(p), room.rows(normal)))
-    scale = lax.rsqrt(metric)
-    return scale * Face.of(room, active, scale).tangent(p / scale)
+    free, on_rows = ~(active.lower | active.upper), active.lo | active.hi
+    return solve_form(
+        FaceSystem(Form(metric), room, free, on_rows, metric * p, jnp.zeros_like(room.lo))
+    )[0]
 
 
 def _advance(

@@ -1,4 +1,4 @@
-"""Newton's method, with a ladder of ways to minimise each quadratic model."""
+"""Newton's method with a line search."""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, huge, largest, select, when
+from jaxcd._core.numerics import DENSE_LIMIT, divide, eps, huge, largest, select, when
 from jaxcd._core.tree import pytree
-from jaxcd._methods.auto.gram import rough_gram
-from jaxcd._methods.auto.plan import choose_stages
-from jaxcd._methods.auto.stages import Request, blind_stage, conjugate_stage
-from jaxcd._methods.auto.task import Proposal
+from jaxcd._methods.auto.proposals import (
+    Proposal,
+    Request,
+    by_operation,
+    by_products,
+    dense_expansion,
+)
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._objectives.base import Point, remainder_between
-from jaxcd._objectives.rounded import rounded
 
-_STEPS_PER_STAGE = 30
-_STEPS_PER_QUADRATIC_STAGE = 6
+_ROUGH_STEPS = 30
+"""After this many steps on models that were solved roughly, they are solved with care."""
+
+_FEW_PRODUCTS = 64
+"""Forming a Hessian of this many variables costs about as many products as one search."""
 
 
 class _Memory(NamedTuple):
-    stage: Array
-    age: Array  # steps taken at this stage
+    careful: Array
+    age: Array
     damping: Array  # added to the curvature after the model has misled
     forcing: Array
 
@@ -31,24 +36,18 @@ class _Memory(NamedTuple):
 class Auto(Method):
     """Whatever reaches the solution fastest. It owes the answer, not particular iterates.
 
-    Each step minimises the quadratic model of the objective over the set, and searches along the
-    way there. Cheap means are tried first, and a dense active-set solve last. `blocks` is ignored.
+    It solves a `Quadratic` or a `LeastSquares` directly. On any other objective, each step
+    minimises the quadratic model over the set, and searches along the way there. `blocks` is
+    ignored.
     """
 
     _default_max_steps = 2000
     _progress = 0.7
-
-    def _prepared(self, setting: Setting) -> Setting:
-        if choose_stages(setting)[0] not in (conjugate_stage, blind_stage):
-            return setting
-        return setting._replace(rough=rounded(setting.model))
+    _takes_newton_steps = True
 
     def _start(self, setting: Setting, point: Point, key: Array | None) -> _Memory:
         zero = jnp.zeros((), point.x.dtype)
-        return _Memory(jnp.int32(0), jnp.int32(0), zero, zero + 0.3)
-
-    def _constants(self, setting: Setting, point: Point) -> Any:
-        return rough_gram(setting, point)
+        return _Memory(jnp.bool_(False), jnp.int32(0), zero, zero + 0.3)
 
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: _Memory, goal: Array
@@ -56,27 +55,11 @@ class Auto(Method):
         if setting.differentiable:
             point, domain = _without_derivative((point, setting.domain))
             setting = setting._replace(domain=domain)
-        stages = choose_stages(setting)
-        # The rough version of the first stage counts as a stage of its own.
-        extra = int(stages[0] is blind_stage or setting.rough is not None)
-        rough, current = memory.stage < extra, jnp.maximum(memory.stage - extra, 0)
-        request = Request(
-            setting, constants, point, goal, memory.damping, memory.forcing, rough, memory.age
-        )
-        if len(stages) == 1:
-            proposal = stages[0](request)
-        else:
-            nothing = jnp.zeros_like(point.x)
-            proposal = Proposal(point.x, nothing, jnp.sum(nothing), jnp.bool_(False))
-            for number, stage in enumerate(stages):
-                proposal = when(current == number, lambda _, s=stage: s(request), proposal)  # type: ignore[misc]
+        request = Request(setting, point, goal, memory.damping, memory.forcing)
+        proposal = _propose(request, memory.careful)
         new, size = _line_search(setting, point, proposal)
 
-        moved = jnp.any(new.x != point.x)
-        failed = ~proposal.finished | ~moved | (memory.age >= _STEPS_PER_STAGE)
-        if setting.model.is_quadratic:
-            failed |= (size < 1) | (memory.age >= _STEPS_PER_QUADRATIC_STAGE)
-        climb = failed & (memory.stage < len(stages) + extra - 1)
+        failed = ~proposal.finished | jnp.all(new.x == point.x) | (memory.age >= _ROUGH_STEPS)
         # A model that had to be cut short understates the curvature along its step.
         needed = divide(jnp.abs(proposal.slope), size * jnp.sum(proposal.d**2))
         damping = jnp.where(size < 0.25, jnp.maximum(needed / 4, memory.damping), memory.damping)
@@ -85,8 +68,8 @@ class Auto(Method):
         bend = jnp.sum((new.grad - point.grad) * proposal.d)
         error = jnp.abs(divide(bend, size * proposal.slope) + 1)
         memory = _Memory(
-            stage=memory.stage + climb.astype(jnp.int32),
-            age=jnp.where(climb, 0, memory.age + 1),
+            careful=memory.careful | failed,
+            age=memory.age + 1,
             damping=jnp.zeros_like(damping) if setting.model.is_quadratic else damping,
             forcing=jnp.clip(jnp.nan_to_num(error, nan=1.0), memory.forcing**2, 0.3),
         )
@@ -97,6 +80,25 @@ class Auto(Method):
 
     def _is_stuck(self, before: Point, move: Move) -> Array:
         return jnp.bool_(False)
+
+
+def _propose(request: Request, careful: Array) -> Proposal:
+    """A structured or small model goes to the operation. Any other is first tried by products."""
+    setting, point = request.setting, request.point
+    size, domain = len(point.x), setting.domain
+    exact = request._replace(forcing=jnp.zeros_like(request.forcing))
+    form = setting.model.expansion(point)
+    if form is not None:
+        return by_operation(request._replace(forcing=jnp.where(careful, 0, request.forcing)), form)
+    if size > DENSE_LIMIT:
+        return by_products(request, careful)
+    # Beside wide rows, each product of a search would need a projection as dear as the whole solve.
+    widest = max((group.m for group in domain.groups if group.is_polyhedral), default=0)
+    if size <= _FEW_PRODUCTS or 4 * widest >= size:
+        return by_operation(exact, dense_expansion(setting, point))
+    proposal = Proposal(point.x, point.x, point.value, careful)
+    proposal = when(~careful, lambda _: by_products(request, None), proposal)
+    return when(careful, lambda _: by_operation(exact, dense_expansion(setting, point)), proposal)
 
 
 def _line_search(setting: Setting, point: Point, proposal: Proposal) -> tuple[Point, Array]:

@@ -13,10 +13,11 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxcd._core.numerics import entry, finite_part, matmul, put, take
+from jaxcd._linalg.blockwise import join
 from jaxcd._linalg.factors import eigh, forward_solve, inverse_factor
 from jaxcd._rates.local.scheme import Scheme
 from jaxcd._rates.local.site import follow_rows
-from jaxcd._sets.domain import Domain, Span, join
+from jaxcd._sets.domain import Domain, Span
 from jaxcd._sets.face import Face
 
 _SMALL = 64

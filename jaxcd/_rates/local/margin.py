@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, largest
-from jaxcd._kernels.portable.step import scaled_step
+from jaxcd._kernels.step import scaled_step
 from jaxcd._rates.local.site import Site
 
 _MOST_PROJECTIONS = 50

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import finite_part
-from jaxcd._kernels.portable.face_old import _column_scale
-from jaxcd._kernels.portable.step import scaled_step
+from jaxcd._core.numerics import eps, finite_part, largest
+from jaxcd._kernels.step import scaled_step
 from jaxcd._linalg.factors import one_by_one
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
@@ -61,6 +60,18 @@ def locate(domain: Domain, x: Array, point: Point, diagonal: Array) -> Site:
     sound = step.solved & domain.is_well_formed() & ~domain.has_crossed_limits()
     sound &= jnp.all(jnp.isfinite(x) & jnp.isfinite(g)) & jnp.isfinite(point.value)
     return Site(point, x, step.y, diagonal, on, scale, face_of(domain, on, scale), sound)
+
+
+def _column_scale(domain: Domain, diagonal: Array, free: Array) -> Array:
+    diagonal = jnp.where(free & jnp.isfinite(diagonal), jnp.abs(diagonal), 0)
+    top = largest(diagonal)
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(top > 0, top, 1)))
+    if not any(group.k > 1 for group in domain.groups):
+        return scale
+    # The rank of several rows is judged after scaling, so the range there is limited.
+    floor = eps(scale) ** 0.25 * domain.block_max(jnp.where(free, scale, 0))
+    several = domain.each(lambda span: jnp.full(span.group[:2], span.group.k > 1))
+    return jnp.where(several, jnp.maximum(scale, floor), scale)
 
 
 def face_of(domain: Domain, active: Active, scale: Array) -> Face:

@@ -1,0 +1,104 @@
+"""The two ways in which Auto minimises a quadratic model: by the operation, or from products."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcd._core.numerics import divide, eps, finite_part, largest, when
+from jaxcd._kernels import optimality
+from jaxcd._kernels.step import Step, model_step, nearest, reached, scaled_step, slope
+from jaxcd._methods.auto.conjugate import Search, conjugate_search
+from jaxcd._methods.base import Setting
+from jaxcd._methods.scalings import curvature_floor
+from jaxcd._objectives.base import Point, estimate_diagonal
+from jaxcd._objectives.form import Form
+from jaxcd._sets.piece import Piece
+
+_MOST_SHIFTS = 12
+
+
+class Request(NamedTuple):
+    """What is asked of a step."""
+
+    setting: Setting
+    point: Point
+    goal: Array  # for each entry of the gradient on the face
+    damping: Array
+    forcing: Array  # or by what factor that gradient must shrink; 0 asks for the minimiser
+
+
+class Proposal(NamedTuple):
+    """A feasible point `y = x + d`. `finished` is false if the search ran out of means."""
+
+    y: Array
+    d: Array
+    slope: Array  # g'd with the change of the kinks, clear of the rounding of g across the face
+    finished: Array
+
+
+def dense_expansion(setting: Setting, point: Point) -> Form:
+    """The model of a plain function, with its Hessian formed."""
+    return Form(finite_part(setting.model.dense_hessian(setting.nudged(point))), point.grad)
+
+
+def by_operation(request: Request, form: Form) -> Proposal:
+    """Minimise the model, with more and more curvature added until that gives a way down."""
+    setting, (x, _, g, _) = request.setting, request.point
+    domain, tol = setting.domain, jnp.array(-1, x.dtype)
+
+    def proposal(step: Step) -> Proposal:
+        fall = slope(domain, x, g, step)
+        short = jnp.all(jnp.abs(step.d) <= 16 * eps(x) * jnp.abs(x))
+        usable = jnp.all(jnp.isfinite(step.y)) & ((fall < 0) | (short & step.solved))
+        return Proposal(jnp.where(usable, step.y, jnp.nan), step.d, fall, usable & step.solved)
+
+    if setting.model.is_quadratic:
+        return proposal(model_step(domain, x, form))
+    if not domain.is_polyhedral:
+        # What is normal to a section's equation says nothing of the distance to the minimiser.
+        row = scaled_step(domain, x, g, jnp.ones_like(x)).row if domain.has_rows else domain.lo
+        tol = request.forcing * optimality.residual(domain, x, g, row)
+        tol = jnp.where(tol > largest(request.goal), tol, -1)
+    own = jnp.abs(form.diagonal())
+    scale = curvature_floor(own + request.damping, g, x, 1.0)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        shift, count, _ = state
+        stiff = form.stiffened(scale - own + shift * scale)
+        following = jnp.where(count == 0, eps(x) ** 0.75, jnp.maximum(30 * shift, 1e-4))
+        return following, count + 1, proposal(model_step(domain, x, stiff, tol))
+
+    zero = jnp.zeros((), x.dtype)
+    start = zero, jnp.int32(0), Proposal(x, x, zero, jnp.bool_(False))
+    return lax.while_loop(lambda s: ~s[2].finished & (s[1] < _MOST_SHIFTS), attempt, start)[2]
+
+
+def by_products(request: Request, balanced: Array | None) -> Proposal:
+    """Projected conjugate gradients. If `balanced`, they pay for an estimate of the diagonal."""
+    setting, (x, _, g, _) = request.setting, request.point
+    whole, hessian = setting.domain, setting.model.hessian(setting.nudged(request.point))
+    direction = divide(g, largest(g))
+    diagonal = jnp.full_like(g, largest(finite_part(hessian(direction))))
+    budget = jnp.int32(min(2 * len(x) + 50, 20_000))
+    if balanced is not None:
+        diagonal = when(balanced, lambda _: estimate_diagonal(hessian, x), diagonal)
+        budget = jnp.where(balanced, budget, 200)
+    diagonal = curvature_floor(diagonal + request.damping, g, x, 1.0)
+
+    # The search stays on the piece of the kinks that the gradient points into.
+    domain = whole
+    if whole.has_kinks:
+        lean = scaled_step(whole, x, g, diagonal / eps(x) ** 0.5)
+        piece = Piece.at(whole, x, lean.bound, lean.row)
+        domain, g = piece.domain(whole), g + piece.gradient(whole)
+    search = Search(domain.around(x), g, diagonal, request.goal / 2, request.forcing)
+    d, finished = conjugate_search(
+        search, lambda v: finite_part(hessian(v)) + request.damping * v, budget
+    )
+    y, fall = reached(domain, x, d), jnp.sum(g * d)
+    if domain.has_rows:
+        # Put the point back on its rows, so that rounding never builds up over the steps.
+        y = when(~domain.contains(y, 8), lambda y: nearest(domain, y).y, y)
+        fall -= 8 * eps(d) * jnp.sum(domain.block_max(jnp.where(d != 0, g, 0)) * jnp.abs(d))
+    return Proposal(y, d, fall, finished)
