@@ -4,13 +4,15 @@ import os
 import platform
 import resource
 import sys
+import timeit
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 
 OUT = Path(__file__).parent / "out"
 PACKAGES = (
     *("jaxcd", "jax", "jaxlib", "numpy", "scipy"),
-    *("scikit-learn", "skglm", "jaxopt", "qpax", "daqp", "piqp"),
+    *("scikit-learn", "skglm", "jaxopt", "qpax", "daqp", "piqp", "moreau"),
 )
 
 
@@ -43,11 +45,14 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def peak_device_memory():
-    """The most memory JAX has held on an accelerator, in MB, or None."""
-    jax = sys.modules.get("jax")
-    stats = jax.devices()[0].memory_stats() if jax else None
-    return stats["peak_bytes_in_use"] / 1e6 if stats and "peak_bytes_in_use" in stats else None
+def bandwidth():
+    """The bytes a second that all cores together read from an array far larger than the caches."""
+    import numpy as np
+
+    parts = [np.ones(2**25 // os.cpu_count()) for _ in range(os.cpu_count())]
+    with ThreadPoolExecutor(len(parts)) as pool:
+        seconds = min(timeit.repeat(lambda: list(pool.map(np.max, parts)), number=1, repeat=7))
+    return sum(part.nbytes for part in parts) / seconds
 
 
 def describe():
@@ -66,6 +71,7 @@ def describe():
         "cores": len(affinity(0)) if affinity else os.cpu_count(),
         "memory_gb": round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9),
         "system": f"{platform.system()} {platform.machine()}",
+        "bandwidth": bandwidth(),
         "device": jax.devices()[0].device_kind,
         "versions": versions,
     }
@@ -76,6 +82,7 @@ def summary(machine):
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
     return (
         "Hardware: {processor}, {cores} cores, {memory_gb} GB, {system}. "
-        "JAX device: {device}. Float64.\n\n".format(**machine)
+        "JAX device: {device}. Float64. ".format(**machine)
+        + f"Memory bandwidth: {machine['bandwidth'] / 1e9:.0f} GB/s.\n\n"
         + f"Versions: {versions}."
     )

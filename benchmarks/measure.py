@@ -1,184 +1,102 @@
-"""Timing one workload: find each peer's loosest setting, then interleave the runs."""
+"""Time one family in this process, and print a line of JSON for each size.
 
-import math
+python -m benchmarks.measure NAME SECONDS
+"""
+
+import importlib
+import json
+import pkgutil
 import statistics
-import tempfile
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+import sys
+import time
+import warnings
 
-from benchmarks.worker import Worker, WorkerError, save
+import numpy as np
 
-# A gradient is too short to time in one call on a processor that has just been idle.
-GRADIENT_CALLS = 15
+from benchmarks import families
 
+PAUSE = 0.02
+"""Idle threads spin after a call, and would take a core from the next contender."""
 
-def loosest(passes, size, start):
-    """The lowest index below `size` that passes, or None, in few trials when `start` is near it.
+TOO_SLOW_TO_REPEAT = 20.0
+"""Longer than any contender compiles, so a first call of this length stands as its time."""
 
-    Strides away from `start` double until the outcome changes, and bisection finishes.
-    """
-    failing, passing = -1, size
-    index, stride = start, 1
-    while passing - failing > 1:
-        if passes(index):
-            passing = index
-        else:
-            failing = index
-        if passing == size:
-            index = min(failing + stride, size - 1)
-        elif failing == -1:
-            index = max(passing - stride, 0)
-        else:
-            index = (failing + passing) // 2
-        stride *= 2
-    return passing if passing < size else None
+MOST_ROUNDS = 9
+SHORTEST_SAMPLE = 0.01
 
 
-class Entry:
-    """One contender's process and everything measured on it."""
-
-    def __init__(self, contender, judge):
-        self.contender, self.judge = contender, judge
-        self.trials = []  # The calls that chose the rung. The first is the process's first call.
-        self.samples = []  # The calls whose median is reported.
-        self.rung = self.worker = self.failure = None
-        self.remaining = 0
-
-    def call(self, rung, calls=1):
-        reply = self.worker.call(*(() if rung is None else (rung,)), calls=calls)
-        answer = reply.pop("answer")
-        errors, excess = ({}, 0.0) if self.contender.role == "gradient" else self.judge(answer)
-        steps = int(answer["steps"].max()) if "steps" in answer else None
-        return {**reply, "rung": rung, "errors": errors, "excess": excess, "steps": steps}
-
-    def calibrate(self, repeats, budget):
-        """Choose the rung, and how many timed runs fit in `budget` seconds."""
-
-        def passes(rung):
-            self.trials.append(self.call(rung))
-            return self.trials[-1]["excess"] <= 1
-
-        if ladder := self.contender.ladder:
-            rungs = ladder.rungs
-            index = loosest(lambda i: passes(rungs[i]), len(rungs), rungs.index(ladder.start))
-            if index is None:
-                # Charge the peer nothing for tighter rungs that bought no accuracy.
-                least = min(trial["excess"] for trial in self.trials)
-                index = min(rungs.index(t["rung"]) for t in self.trials if t["excess"] <= 2 * least)
-            self.rung = rungs[index]
-        else:
-            passes(None)
-        chosen = next(trial for trial in self.trials if trial["rung"] == self.rung)
-        warm = chosen is not self.trials[0] or not self.contender.compiles
-        if warm and chosen["seconds"] > budget:
-            self.samples.append(chosen)
-        else:
-            self.remaining = repeats
-
-    def sample(self, budget):
-        calls = GRADIENT_CALLS if self.contender.role == "gradient" else 1
-        self.samples.append(self.call(self.rung, calls))
-        self.remaining -= 1
-        enough = 1 if self.contender.role == "peer" else 3
-        if len(self.samples) >= enough and sum(s["seconds"] for s in self.samples) > budget:
-            self.remaining = 0
-
-    @contextmanager
-    def recording_failure(self, progress):
-        try:
-            yield
-        except WorkerError as error:
-            self.failure, self.remaining = str(error), 0
-            progress.write(f"{self.contender.name} failed:\n{error}")
-
-    def row(self):
-        row = {"name": self.contender.name, "role": self.contender.role}
-        if self.failure:
-            return {**row, "status": "failed", "failure": self.failure}
-        first = self.trials[0]
-        worst = max(self.samples, key=lambda sample: sample["excess"])
-        times = [sample["seconds"] for sample in self.samples]
-        return {
-            **row,
-            "status": "passed" if worst["excess"] <= 1 else "short",
-            "seconds": statistics.median(times),
-            "times": times,
-            "errors": worst["errors"],
-            "steps": worst["steps"],
-            "option": self.contender.ladder.option if self.contender.ladder else None,
-            "rung": self.rung,
-            "first_call": first["seconds"],
-            "first_rung": first["rung"],
-            "peak_mb": first["peak_mb"],
-            "added_mb": first["peak_mb"] - self.worker.resting_mb,
-            "device_mb": first["device_mb"],
-            "trials": [{k: t[k] for k in ("rung", "seconds", "errors")} for t in self.trials],
-        }
+def all_families():
+    found = {}
+    for module in pkgutil.walk_packages(families.__path__, families.__name__ + "."):
+        for family in getattr(importlib.import_module(module.name), "FAMILIES", ()):
+            found[family.name] = family
+    return found
 
 
-def compare(rows, targets):
-    """Each row of ours against each target's fastest peer, preferring the peers that passed."""
-    timed = [row for row in rows if row["status"] != "failed"]
-    comparisons = []
-    for target in targets:
-        peers = [row for row in timed if row["name"] in target.peers]
-        if not peers:
-            continue
-        peer = min(peers, key=lambda row: (row["status"] != "passed", row["seconds"]))
-        for ours in (row for row in timed if row["role"] in ("ours", "variant")):
-            ratio = peer["seconds"] / ours["seconds"]
-            comparisons.append(
-                {
-                    "ours": ours["name"],
-                    "role": ours["role"],
-                    "ours_passed": ours["status"] == "passed",
-                    "against": target.label,
-                    "peer": peer["name"],
-                    "peer_passed": peer["status"] == "passed",
-                    "peers_missing": sorted(set(target.peers) - {row["name"] for row in peers}),
-                    "ratio": ratio,
-                    "target": target.ratio,
-                    "met": ours["status"] == "passed" and ratio >= target.ratio,
-                }
-            )
-    return comparisons
+def timed(run, calls=1):
+    """The median time of some calls in a row, and the last answer."""
+    import jax
+
+    times = []
+    for _ in range(calls):
+        start = time.perf_counter()
+        answer = jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), answer
 
 
-def measure(workload, contenders, options, progress):
-    """Time `contenders` on `workload`, advancing `progress` by two for each of them."""
-    progress.set_description(f"{workload.name}: data")
-    data = workload.generate(options.scale)
-    known = {**data, **(workload.reference(data) if workload.reference else {})}
+def passing(case):
+    """Each contender's first setting that passes the check, with the time of its first call."""
+    ladders = {"jaxcd": [case.ours]} | {f"jaxcd, {n}": [r] for n, r in case.variants.items()}
+    ladders |= {n: [r] if callable(r) else list(r) for n, r in case.peers.items()}
+    tried, best = {name: [] for name in ladders}, np.inf
 
-    def judge(answer):
-        """The errors, and the largest as a multiple of its limit."""
-        errors = {name: float(error) for name, error in workload.check(known, answer).items()}
-        shares = [error / workload.limits[name] for name, error in errors.items()]
-        return errors, math.inf if any(map(math.isnan, shares)) else max(shares)
+    def passes(score):
+        with np.errstate(invalid="ignore"):
+            return bool(np.all(score - best <= case.accuracy * np.maximum(1, np.abs(best))))
 
-    entries = [Entry(contender, judge) for contender in contenders]
-    with ExitStack() as stack:
-        path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "data.pickle"
-        save(data, path)
-        for entry in entries:
-            progress.set_description(f"{workload.name}: {entry.contender.name}")
-            with entry.recording_failure(progress):
-                entry.worker = Worker(entry.contender.prepare, path, options.timeout)
-                stack.callback(entry.worker.close)
-                entry.calibrate(options.repeats, options.budget)
-            progress.update()
-        progress.set_description(f"{workload.name}: timing")
-        progress.update(sum(not entry.remaining for entry in entries))
-        while waiting := [entry for entry in entries if entry.remaining]:
-            for entry in waiting:
-                with entry.recording_failure(progress):
-                    entry.sample(options.budget)
-                progress.update(int(not entry.remaining))
-    rows = [entry.row() for entry in entries]
+    # A later contender may lower the best score, and send an earlier one on to its next setting.
+    for _ in range(2):
+        for name, runs in ladders.items():
+            while len(tried[name]) < len(runs) and not (tried[name] and passes(tried[name][-1][2])):
+                run = runs[len(tried[name])]
+                seconds, answer = timed(run)
+                score = np.nan_to_num(case.score(answer), nan=np.inf, posinf=np.inf)
+                tried[name].append((run, seconds, score))
+                best = np.minimum(best, score)
+    return {name: tries[-1][:2] if passes(tries[-1][2]) else None for name, tries in tried.items()}
+
+
+def measure(case, budget):
+    """Median seconds by contender, interleaved. `None` is a failure."""
+    chosen = passing(case)
+    times = {name: [] for name, entry in chosen.items() if entry}
+    for _ in range(MOST_ROUNDS):
+        for name, samples in times.items():
+            run, first = chosen[name]
+            if not samples and first > TOO_SLOW_TO_REPEAT:
+                samples.append(first)
+            elif sum(samples) < budget:
+                time.sleep(PAUSE)
+                calls = min(int(SHORTEST_SAMPLE / samples[-1]) + 1, 200) if samples else 1
+                samples.append(timed(run, calls)[0])
     return {
-        "name": workload.name,
-        "problem": workload.describe(data),
-        "limits": dict(workload.limits),
-        "rows": rows,
-        "comparisons": compare(rows, workload.targets),
+        name: statistics.median(times[name]) if entry else None for name, entry in chosen.items()
     }
+
+
+def main(name, budget):
+    # Peers warn when a loose setting stops them early. The check is what judges an answer.
+    warnings.simplefilter("ignore")
+    family = all_families()[name]
+    for size in family.sizes:
+        try:
+            case = family.build(size)
+            row = {"seconds": measure(case, float(budget)), "traffic": case.traffic}
+        except families.Unavailable as reason:
+            row = {"skipped": str(reason)}
+        print("\n" + json.dumps({"size": str(size), **row}), flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

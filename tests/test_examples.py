@@ -13,11 +13,13 @@ import pytest
 from examples import (
     constrained_layer,
     efficient_frontier,
+    learned_cost,
     network_flow_dual,
     nnls,
+    soft_controller,
     svm_dual,
     traffic_assignment,
-    tuned_penalties,
+    tuned_lasso,
 )
 
 
@@ -71,6 +73,19 @@ def test_constrained_layer():
     assert figures["trained end to end"] > max(figures["fixed atoms"] + 0.03, 0.9)
 
 
-def test_tuned_penalties():
-    figures = tuned_penalties.main()
-    assert figures["a penalty for each feature"] < 0.95 * figures["one penalty"]
+def test_tuned_lasso(tmp_path):
+    figures = tuned_lasso.main(tmp_path / "picture.png")
+    assert figures["held out"][-1] < 0.95 * figures["held out"][0]
+    assert (tmp_path / "picture.png").exists()
+
+
+def test_soft_controller(tmp_path):
+    figures = soft_controller.main(tmp_path / "picture.png")
+    assert figures["solved"][1].all() and not figures["solved"][0, 41]
+    np.testing.assert_allclose(*figures["pushes"][:, :41], atol=1e-9)
+    assert figures["positions"][1, -1] == pytest.approx(soft_controller.MARK, abs=0.01)
+
+
+def test_learned_cost(tmp_path):
+    figures = learned_cost.main(tmp_path / "picture.png")
+    assert figures["smoothed"][-1] > 0.85 and figures["exact"][-1] < 0.5
