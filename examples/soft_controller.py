@@ -1,8 +1,8 @@
 """A predictive controller that rides out a disturbance, because its limit has a price.
 
 A cart must reach a mark just short of a line, and stay behind that line. A gust throws it forward
-faster than its motor can brake. With a hard limit the plan is then infeasible. With a priced one the
-cart crosses the line as little as it can, and everywhere else it does what the hard plan does.
+faster than its motor can brake. With a hard limit the plan is then infeasible. With a priced one
+the cart crosses the line as little as it can, and everywhere else it does what the hard plan does.
 """
 
 import jax
