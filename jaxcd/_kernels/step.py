@@ -89,11 +89,11 @@ def model_terms(domain: Domain, x: Array, metric: Array, step: Step) -> tuple[Ar
     return jnp.sum(step.d * times(metric, step.d)), gap + _row_gap(domain, x, step.row)
 
 
-def slope(domain: Domain, x: Array, g: Array, step: Step) -> Array:
-    """`g'd` plus the change of the kinks, for a step that need not minimise anything."""
-    along = g + domain.normals(step.row) if domain.has_rows else g
-    change = jnp.where(step.d == 0, 0, along * step.d + _kink_change(domain, x, step.d))
-    return jnp.sum(change) - _row_gap(domain, x, step.row)
+def slope(domain: Domain, x: Array, g: Array, d: Array, row: Array) -> Array:
+    """`g'd` plus the change of the kinks, where `row` are multipliers that `x + d` allows."""
+    along = g + domain.normals(row) if domain.has_rows else g
+    change = jnp.where(d == 0, 0, along * d + _kink_change(domain, x, d))
+    return jnp.sum(change) - _row_gap(domain, x, row)
 
 
 def _kink_change(domain: Domain, x: Array, d: Array) -> Array | float:

@@ -230,7 +230,9 @@ class Domain:
         value, slack = self.rows(x), roundings * self.rounding(x)[1]
         inside = (self.lower <= x) & (x <= self.upper)
         held = (self.lo - value <= slack) & (value - self.hard().hi <= slack)
-        return jnp.all(inside) & jnp.all(held)
+        # A row of zeros says nothing of x. Whether it empties the set is for a projection to say.
+        idle = self.absolute().rows(jnp.ones_like(x)) == 0
+        return jnp.all(inside) & jnp.all(held | idle)
 
     def cone(self, active: Active) -> "Domain":
         """The directions that keep the given constraints. It has no kinks."""

@@ -7,13 +7,13 @@ from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, finite_part, largest, when
 from jaxcd._kernels import optimality
-from jaxcd._kernels.step import Step, model_step, nearest, reached, scaled_step, slope
-from jaxcd._methods.auto.conjugate import Search, conjugate_search
+from jaxcd._kernels.portable.conjugate import conjugate_search
+from jaxcd._kernels.step import Step, model_step, nearest, reached, scaled_step, slope, step_within
 from jaxcd._methods.base import Setting
 from jaxcd._methods.scalings import curvature_floor
 from jaxcd._objectives.base import Point, estimate_diagonal
 from jaxcd._objectives.form import Form
-from jaxcd._sets.piece import Piece
+from jaxcd._sets.domain import Domain
 
 _MOST_SHIFTS = 12
 
@@ -48,7 +48,7 @@ def by_operation(request: Request, form: Form) -> Proposal:
     domain, tol = setting.domain, jnp.array(-1, x.dtype)
 
     def proposal(step: Step) -> Proposal:
-        fall = slope(domain, x, g, step)
+        fall = slope(domain, x, g, step.d, step.row)
         short = jnp.all(jnp.abs(step.d) <= 16 * eps(x) * jnp.abs(x))
         usable = jnp.all(jnp.isfinite(step.y)) & ((fall < 0) | (short & step.solved))
         return Proposal(jnp.where(usable, step.y, jnp.nan), step.d, fall, usable & step.solved)
@@ -77,7 +77,7 @@ def by_operation(request: Request, form: Form) -> Proposal:
 def by_products(request: Request, balanced: Array | None) -> Proposal:
     """Projected conjugate gradients. If `balanced`, they pay for an estimate of the diagonal."""
     setting, (x, _, g, _) = request.setting, request.point
-    whole, hessian = setting.domain, setting.model.hessian(setting.nudged(request.point))
+    domain, hessian = setting.domain, setting.model.hessian(setting.nudged(request.point))
     direction = divide(g, largest(g))
     diagonal = jnp.full_like(g, largest(finite_part(hessian(direction))))
     budget = jnp.int32(min(2 * len(x) + 50, 20_000))
@@ -86,19 +86,17 @@ def by_products(request: Request, balanced: Array | None) -> Proposal:
         budget = jnp.where(balanced, budget, 200)
     diagonal = curvature_floor(diagonal + request.damping, g, x, 1.0)
 
-    # The search stays on the piece of the kinks that the gradient points into.
-    domain = whole
-    if whole.has_kinks:
-        lean = scaled_step(whole, x, g, diagonal / eps(x) ** 0.5)
-        piece = Piece.at(whole, x, lean.bound, lean.row)
-        domain, g = piece.domain(whole), g + piece.gradient(whole)
-    search = Search(domain.around(x), g, diagonal, request.goal / 2, request.forcing)
-    d, finished = conjugate_search(
-        search, lambda v: finite_part(hessian(v)) + request.damping * v, budget
-    )
-    y, fall = reached(domain, x, d), jnp.sum(g * d)
+    def product(v: Array) -> Array:
+        return finite_part(hessian(v)) + request.damping * v
+
+    def project(room: Domain, q: Array, metric: Array) -> tuple[Array, Array]:
+        step = step_within(room, q, metric)
+        return jnp.where(step.solved, step.d, jnp.nan), step.row
+
+    limits = budget, request.forcing, request.goal / 2
+    end = conjugate_search(product, diagonal, g, domain.around(x), 0 * x, project, *limits)
+    y, fall = reached(domain, x, end.x), slope(domain, x, g, end.x, end.row)
     if domain.has_rows:
         # Put the point back on its rows, so that rounding never builds up over the steps.
-        y = when(~domain.contains(y, 8), lambda y: nearest(domain, y).y, y)
-        fall -= 8 * eps(d) * jnp.sum(domain.block_max(jnp.where(d != 0, g, 0)) * jnp.abs(d))
-    return Proposal(y, d, fall, finished)
+        y = when(~domain.contains(y, 8), lambda y: nearest(domain.hard(), y).y, y)
+    return Proposal(y, end.x, fall, end.finished)
