@@ -1,0 +1,190 @@
+#include "dense/engine.h"
+
+#include "dense/refine.h"
+
+namespace jaxcd::dense {
+namespace {
+
+constexpr int kPivotingRounds = 24;
+constexpr int kWarmRounds = 3;
+constexpr int kProximalSteps = 24;
+
+}  // namespace
+
+// Put the point at the start, within its bounds, and guess its face. True if the guess is worth
+// trying where there are rows. The data may have moved since the start was an answer. Rows that were
+// tight are then off to either side, and the largest violation tells how far.
+bool Engine::place_start(const double* start) {
+  const Index width = model_.width;
+  const Pieces* pieces = model_.pieces;
+  for (Index j = 0; j < model_.size; ++j) {
+    point.value[j] = std::max(pieces[j].lower, std::min(pieces[j].upper, start[j]));
+  }
+  if (model_.height == 0) {
+    for (Index j = 0; j < model_.size; ++j) point.place(j, pieces[j], point.value[j], 0);
+    return false;
+  }
+  const double size = max_norm(start, model_.unit, width);
+  double reach = kInfinity;
+  if (size > 0) {
+    point.evaluate_rows();
+    reach = 0;
+    for (Index i = width; i < model_.end(); ++i) {
+      const double value = point.value[i];
+      const double miss = std::max(pieces[i].lower - value, value - pieces[i].upper);
+      reach = std::max(reach, miss * model_.inverse_length[i]);
+    }
+  }
+  const bool warm = reach <= size / 16;
+  const double* length = model_.length;
+  for (Index i = 0; i < model_.end(); ++i) {
+    point.put_on_piece(i, pieces[i], false);
+    if (pieces[i].lower == pieces[i].upper) {
+      point.hold(i, pieces[i], pieces[i].lower);
+    } else if (warm) {
+      const double near = i < width ? 0 : 1.5 * reach * length[i] + 16 * model_.eps * point.terms[i];
+      point.place(i, pieces[i], point.value[i], near);
+    }
+  }
+  return warm;
+}
+
+// An entry within rounding of a bound or a kink belongs on it, if the test still passes there.
+void Engine::snap_to_breaks() {
+  const Index width = model_.width;
+  const double noise = 64 * kEps * max_norm(point.value, model_.unit, width);
+  MaskOf<Pack> any{};
+  for (Index j = 0; j < width; j += kPack) {
+    const Pack x = load(point.value + j), near = noise * load(model_.length + j);
+    const Pack floor = load(point.floor + j), ceiling = load(point.ceiling + j);
+    const Pack snapped = x - floor < near ? floor : ceiling - x < near ? ceiling : x;
+    any |= snapped != x;
+    store(work_ + j, snapped);
+  }
+  if (!simd::any(any)) return;
+  for (int attempt = 0; attempt < 2; ++attempt) {
+    std::swap_ranges(point.value, point.value + width, +work_);
+    point.evaluate(true);
+    const double tolerance = 2 * fast_tolerance(model_);
+    if (point.is_stationary(tolerance) && point.is_feasible(tolerance)) return;
+  }
+}
+
+// Whether to believe a fast method's answer, which passed the test. In least squares, heavy rows can
+// hide the sign of a dual in the rounding of the gradient. If one is in doubt, A must be well
+// conditioned, so that the doubt is worth only rounding in x.
+bool Engine::is_trusted() {
+  if (may_be_a_ray(point)) return false;
+  const Index width = model_.width;
+  point.balance_entries();
+  if (model_.has_root()) {
+    const double noise = 16 * kEps * max_norm(point.terms, model_.length, width);
+    MaskOf<Pack> doubt{};
+    for (Index i = 0; i < model_.count; i += kPack) {
+      const Pack dual = load(point.dual + i);
+      const Pack margin = simd::min(dual - load(point.least + i), load(point.most + i) - dual);
+      doubt |= (load(point.floor + i) == load(point.ceiling + i)) &
+               (margin * load(model_.length + i) <= noise);
+    }
+    if (simd::any(doubt) && made(dual_).factorise(nullptr) < kEps / model_.eps / 256) return false;
+  }
+  snap_to_breaks();
+  return true;
+}
+
+// Along flat directions the pull sets the length of a step. It is a thousand times the size of the
+// limits, so that few steps are needed, and few digits are lost in coming back from there.
+void Engine::choose_pull(const double* start) {
+  double distance = max_norm(start, model_.unit, model_.width), count = 0, total = 0;
+  for (Index i = 0; i < model_.end(); ++i) {
+    const Pieces& pieces = model_.pieces[i];
+    for (const double limit : {pieces.lower, pieces.upper, pieces.kink}) {
+      const double size = std::abs(limit) * model_.inverse_length[i];
+      if (!(size > 0 && size < kInfinity)) continue;
+      total += std::log(size);
+      ++count;
+    }
+  }
+  if (count > 0) distance = std::exp(total / count);
+  double force = 0;
+  bool curved = false;
+  for (Index j = 0; j < model_.size; ++j) {
+    const double slope = std::abs(model_.linear[j]) + std::abs(model_.pieces[j].right);
+    force = std::max(force, slope * model_.length[j]);
+    curved = curved || model_.hessian[j][j] != 0;
+  }
+  double share = force > 0 && distance > 0 ? 1e-3 * force / distance : 1e-5;
+  if (curved) share = std::clamp(share, 1e-7, 1e-4);
+  for (Index j = 0; j < model_.width; ++j) pull_[j] = share * model_.unit[j] * model_.unit[j];
+}
+
+// True if they reach an answer that can be trusted. Otherwise they leave a start for Primal.
+bool Engine::proximal_steps(const double* start, bool& nearly_feasible) {
+  const Index width = model_.width;
+  pull_.reserve(width);
+  linear_.reserve(width);
+  choose_pull(start);
+  Dual& dual = made(dual_);
+  bool convex = true;
+  for (int attempt = 0; dual.factorise(pull_) < 1e-10; ++attempt) {
+    if (attempt == 24) return false;
+    set_multiple(8, pull_, pull_, width);
+    convex = false;
+  }
+  place_start(start);
+  dual.seed(point);
+  copy(start, point.value, width);
+  Index quiet = 0;
+  for (int step = 0; step < kProximalSteps && quiet < 2; ++step) {
+    for (Index j = 0; j < width; ++j) linear_[j] = model_.linear[j] - pull_[j] * point.value[j];
+    copy(point.floor, work_, model_.count);
+    nearly_feasible = dual.minimise(linear_, point);
+    if (!nearly_feasible) return false;
+    quiet = std::equal(point.floor, point.floor + model_.count, +work_) ? quiet + 1 : 0;
+  }
+  // Newton's correction with a pull says nothing of the error that heavy rows hide.
+  if (model_.squares || !convex) return false;
+  copy(point.value, linear_, width);
+  if (refine(dual, point, work_) && is_trusted()) return true;
+  copy(linear_, point.value, width);
+  return false;
+}
+
+Status Engine::minimise(const double* start) {
+  const Index width = model_.width;
+  work_.reserve(2 * model_.count);
+  const bool warm = place_start(start);
+  bool pivot = warm || model_.height == 0;
+  if (!pivot && model_.only_equations) {
+    pivot = std::all_of(+model_.pieces, model_.pieces + model_.size, [](const Pieces& pieces) {
+      return pieces.lower == -kInfinity && pieces.upper == kInfinity && pieces.kink == kInfinity;
+    });
+  }
+  if (pivot) {
+    Pivoting& pivoting = made(pivoting_);
+    if (model_.height == 0) pivoting.sweep(point);
+    if (pivoting.minimise(point, warm ? kWarmRounds : kPivotingRounds) && is_trusted()) {
+      return Status::kConverged;
+    }
+    if (model_.height > 0) place_start(start);
+  }
+
+  Dual& dual = made(dual_);
+  bool nearly_feasible = false;
+  if (dual.factorise(nullptr) >= least_share(model_)) {
+    dual.seed(point);
+    nearly_feasible = dual.minimise(model_.linear, point);
+    if (nearly_feasible && refine(dual, point, work_) && is_trusted()) return Status::kConverged;
+  } else if (proximal_steps(start, nearly_feasible)) {
+    return Status::kConverged;
+  }
+
+  if (!all_finite(point.value, width) || !all_finite(point.dual, model_.count)) {
+    clear(point.dual, model_.count);
+    place_start(start);
+    nearly_feasible = false;
+  }
+  return made(primal_).minimise(point, nearly_feasible, nearly_feasible ? -1 : dual.culprit());
+}
+
+}  // namespace jaxcd::dense

@@ -1,0 +1,300 @@
+#include "dense/reader.h"
+
+#include "core/solver.h"
+#include "core/widen.h"
+
+namespace jaxcd::dense {
+namespace {
+
+constexpr double kMostValues = 1 << 29;
+
+// Write `matrix` into the table from (row, column) on. Where it is sparse the table must be zero.
+template <class T>
+void densify(const Matrix<T>& matrix, Table& table, Index row, Index column) {
+  if (matrix.layout == Layout::kDiagonal) {
+    for (Index j = 0; j < matrix.rows; ++j) table[row + j][column + j] = matrix.values[j];
+  } else if (matrix.layout == Layout::kSparse) {
+    for (Index j = 0; j < matrix.columns; ++j) {
+      for (Index k = matrix.starts[j]; k < matrix.starts[j + 1]; ++k) {
+        table[row + matrix.index[k]][column + j] = matrix.values[k];
+      }
+    }
+  } else {
+    for (Index i = 0; i < matrix.rows; ++i) {
+      const T* from = matrix.values + i * matrix.columns;
+      if (column == 0) {
+        simd::widen_all(from, matrix.columns, table[row + i]);
+      } else {
+        std::copy_n(from, matrix.columns, table[row + i] + column);
+      }
+    }
+  }
+}
+
+template <class T>
+[[gnu::always_inline]] inline void read_tile(const T* values, Index n, Index i, Index j,
+                                             Pack* tile) {
+  const T* from = values + i * n + j;
+  if (i + kPack <= n && j + kPack <= n) {
+    for (int r = 0; r < kPack; ++r) tile[r] = simd::widen(from + r * n);
+    return;
+  }
+  const Index columns = std::min(kPack, n - j);
+#pragma GCC unroll 8
+  for (int r = 0; r < kPack; ++r) {
+    tile[r] = i + r < n ? simd::widen_first(from + r * n, columns) : Pack{};
+  }
+}
+
+// The symmetric part, in one pass over the data. False if it is not finite.
+template <class T>
+bool symmetrise(const T* values, Index n, Table& table) {
+  const Index width = table.width();
+  double* to = table[0];
+  Pack poison{};
+  for (Index i = 0; i < n; i += kPack) {
+    for (Index j = i; j < n; j += kPack) {
+      Pack above[kPack], below[kPack], total{};
+      read_tile(values, n, i, j, above);
+      read_tile(values, n, j, i, below);
+      simd::transpose(below);
+      for (int r = 0; r < kPack; ++r) {
+        above[r] = 0.5 * (above[r] + below[r]);
+        total += above[r] * 0.0;
+        store(to + (i + r) * width + j, above[r]);
+      }
+      poison += total;
+      if (i == j) continue;
+      simd::transpose(above);
+      for (int r = 0; r < kPack; ++r) store(to + (j + r) * width + i, above[r]);
+    }
+  }
+  return simd::sum(poison) == 0;
+}
+
+template <class T>
+void read_or_fill(const T* from, Index count, double otherwise, double* to) {
+  if (from != nullptr) {
+    simd::widen_all(from, count, to);
+  } else {
+    std::fill_n(to, count, otherwise);
+  }
+}
+
+bool is_crossed(double lower, double upper) {
+  return lower > upper || lower == kInfinity || upper == -kInfinity;
+}
+
+}  // namespace
+
+template <class T>
+void Reader<T>::allocate(const Objective<T>& objective, const Domain<T>& domain, Model& model) {
+  model.size = domain.size;
+  model.width = padded(domain.size);
+  model.height = domain.rows;
+  model.count = model.width + padded(domain.rows);
+  model.eps = std::numeric_limits<T>::epsilon();
+  model.squares = objective.squares;
+  model.samples = objective.squares ? objective.matrix.rows : 0;
+  if (static_cast<double>(model.count + model.samples) * model.width > kMostValues) {
+    throw Refusal("This problem needs dense factors, and they would take more than 4 GB.");
+  }
+  model.hessian.reshape_zeroed(model.size, model.size);
+  model.rows.reshape_zeroed(model.height, model.size);
+  model.linear.assign(model.width, 0);
+  model.unit.assign(model.width, 0);
+  model.length.assign(model.count, 0);
+  model.inverse_length.assign(model.count, 0);
+  model.pieces.assign(model.count, {-kInfinity, kInfinity, kInfinity, 0, 0});
+  if (model.squares) {
+    model.design.reshape_zeroed(model.samples, model.size);
+    model.b.assign(padded(model.samples), 0);
+    model.weights.assign(padded(model.samples), 0);
+    model.q.assign(model.width, 0);
+    model.ridge.assign(model.width, 0);
+  }
+  work_.reserve(std::max(model.count, padded(model.samples) * kPanel));
+}
+
+template <class T>
+bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& domain,
+                              Model& model) {
+  const bool first = sources_.empty();
+  if (first) {
+    allocate(objective, domain, model);
+    sources_.resize(5 + 3 * domain.groups.size());
+  }
+  std::size_t next = 0;
+  const auto moved = [&](const void* source) {
+    return static_cast<int>(std::exchange(sources_[next++], source) != source || first);
+  };
+  const auto moved_matrix = [&](const Matrix<T>& matrix) {
+    int count = moved(matrix.values);
+    count += moved(matrix.index);
+    return count + moved(matrix.starts);
+  };
+  int objective_changes = moved_matrix(objective.matrix), row_changes = 0;
+  objective_changes += moved(objective.weights);
+  objective_changes += moved(objective.ridge);
+  for (const Group<T>& group : domain.groups) {
+    if (group.height > 0) row_changes += moved_matrix(group.matrix);
+  }
+
+  if (objective_changes > 0) finite_objective_ = read_hessian(objective, model);
+  if (objective_changes + row_changes > 0) {
+    if (row_changes > 0 || first) finite_rows_ = read_rows(domain, model);
+    if (!finite_objective_ || !finite_rows_) return false;
+    double *unit = model.unit, *length = model.length;
+    for (Index j = 0; j < model.size; ++j) unit[j] = std::abs(model.hessian[j][j]);
+#pragma omp simd
+    for (Index j = 0; j < model.width; ++j) unit[j] = std::sqrt(unit[j]);
+    equilibrate(model.rows, model.height, model.size, unit, length, length + model.width);
+    for (Index i = 0; i < model.count; i += kPack) {
+      store(model.inverse_length + i, load(length + i) > 0 ? 1 / load(length + i) : Pack{});
+    }
+  }
+  return finite_objective_ && finite_rows_;
+}
+
+template <class T>
+bool Reader<T>::read_hessian(const Objective<T>& objective, Model& model) {
+  const Matrix<T>& matrix = objective.matrix;
+  ++model.version;
+  if (!model.squares && matrix.layout == Layout::kDense) {
+    return symmetrise(matrix.values, model.size, model.hessian);
+  }
+  Table& table = model.squares ? model.design : model.hessian;
+  if (matrix.layout == Layout::kSparse) clear(table[0], matrix.rows * model.width);
+  densify(matrix, table, 0, 0);
+  if (model.squares) {
+    read_or_fill(objective.weights, model.samples, 1, model.weights);
+    read_or_fill(objective.ridge, model.size, 0, model.ridge);
+    const auto negative = [](const double* values, Index count) {
+      return std::any_of(values, values + count, [](double value) { return value < 0; });
+    };
+    model.negative_weights =
+        negative(model.weights, model.samples) || negative(model.ridge, model.size);
+    form_gram(model);
+  }
+  return all_finite(model.hessian[0], model.size * model.width);
+}
+
+template <class T>
+void Reader<T>::form_gram(Model& model) {
+  constexpr Index kChunk = 128;  // rows of A, which stay in the cache for all panels
+  Table& gram = model.hessian;
+  clear(gram[0], model.width * model.width);
+  for (Index first = 0; first < model.samples; first += kChunk) {
+    const Index last = std::min(first + kChunk, model.samples);
+    for (Index i = 0; i < model.size; i += kPanel) {
+      for (Index k = first; k < last; ++k) {
+        const double weight = -model.weights[k], *from = model.design[k] + i;
+        double part[kPanel];
+        for (Index r = 0; r < kPanel; ++r) {
+          part[r] = kPack >= kPanel || i + r < model.width ? weight * from[r] : 0;
+        }
+        std::copy_n(part, kPanel, work_ + k * kPanel);
+      }
+      const PanelProduct product{work_, kPanel, first, last, i / kPack * kPack, model.width};
+      subtract_product(model.design, product, gram, i);
+    }
+  }
+  for (Index j = 0; j < model.size; ++j) gram[j][j] += model.ridge[j];
+  mirror(gram);
+}
+
+template <class T>
+bool Reader<T>::read_rows(const Domain<T>& domain, Model& model) {
+  for (const Group<T>& group : domain.groups) {
+    if (group.height == 0) continue;
+    if (group.is_sparse()) {
+      clear(model.rows[group.first_row], group.count * group.height * model.width);
+    }
+    for (Index k = 0; k < group.count; ++k) {
+      densify(group.block(k), model.rows, group.first_row + k * group.height,
+              group.first_entry + k * group.width);
+    }
+  }
+  return all_finite(model.rows[0], model.height * model.width);
+}
+
+template <class T>
+bool Reader<T>::read_linear(const Objective<T>& objective, Model& model) {
+  read_or_fill(objective.q, model.size, 0, model.linear);
+  if (model.squares) {
+    clear(model.linear + model.size, model.width - model.size);
+    copy(model.linear, model.q, model.width);
+    read_or_fill(objective.b, model.samples, 0, model.b);
+    for (Index k = 0; k < model.samples; ++k) work_[k] = -model.weights[k] * model.b[k];
+    add_rows(model.design, 0, model.samples, work_, model.linear);
+  }
+  return all_finite(model.linear, model.width);
+}
+
+template <class T>
+Status Reader<T>::read_vectors(const Objective<T>& objective, const Domain<T>& domain,
+                               Model& model) {
+  bool valid = read_linear(objective, model), crossed = false, zero_rows = false;
+  bool only_equations = true;
+  Pieces* pieces = model.pieces;
+  for (Index j = 0; j < model.size; ++j) {
+    const double lower = domain.lower[j], upper = domain.upper[j];
+    valid &= !std::isunordered(lower, upper);
+    crossed |= is_crossed(lower, upper);
+    pieces[j] = {lower, upper, kInfinity, 0, 0};
+    if (domain.weight == nullptr) continue;
+    const double weight = domain.weight[j], kink = domain.kink == nullptr ? 0 : domain.kink[j];
+    valid &= weight >= 0 && std::isfinite(weight) && std::isfinite(kink);
+    pieces[j] = Pieces::of(lower, upper, kink, -weight, weight);
+  }
+  for (Index i = 0; i < model.height; ++i) {
+    const double lo = domain.lo[i], hi = domain.hi[i];
+    const double price = domain.price == nullptr ? kInfinity : domain.price[i];
+    valid &= !std::isunordered(lo, hi) && price >= 0;
+    crossed |= is_crossed(lo, hi);
+    only_equations &= lo == hi;
+    zero_rows |= model.length[model.width + i] == 0;
+    pieces[model.width + i] = price == kInfinity ? Pieces{lo, hi, kInfinity, 0, 0}
+                                                 : Pieces::of(lo, kInfinity, hi, 0, price);
+  }
+  model.has_kinks = domain.weight != nullptr || domain.price != nullptr;
+  model.only_equations = only_equations;
+  if (!valid) return Status::kNonfinite;
+  if (crossed) return Status::kInfeasible;
+  return zero_rows ? settle_zero_rows(model) : Status::kConverged;
+}
+
+// A zero row has no terms of its own to measure rounding by. It holds if it misses its limit by a
+// rounding of the median size of the other rows, and then has no limits.
+template <class T>
+Status Reader<T>::settle_zero_rows(Model& model) {
+  double miss = 0;
+  for (Index i = model.width; i < model.end(); ++i) {
+    if (model.length[i] != 0) continue;
+    Pieces& row = model.pieces[i];
+    miss = std::max({miss, row.lower, -row.upper});
+    row.lower = -kInfinity;
+    row.upper = kInfinity;
+  }
+  if (miss == 0) return Status::kConverged;
+  Index count = 0;
+  for (Index i = model.width; i < model.end(); ++i) {
+    if (model.length[i] == 0) continue;
+    const Pieces& row = model.pieces[i];
+    double size = 0;
+    for (Index j = 0; j < model.size; ++j) size = std::max(size, std::abs(model.row(i)[j]));
+    for (const double limit : {row.lower, row.upper, row.kink}) {
+      if (std::isfinite(limit)) size = std::max(size, std::abs(limit));
+    }
+    work_[count++] = size;
+  }
+  double* median = work_ + std::max<Index>(count - 1, 0) / 2;
+  std::nth_element(work_ + 0, median, work_ + count);
+  const double reference = count > 0 ? *median : 1;
+  return miss <= 8 * model.eps * reference ? Status::kConverged : Status::kInfeasible;
+}
+
+template class Reader<float>;
+template class Reader<double>;
+
+}  // namespace jaxcd::dense

@@ -1,0 +1,247 @@
+#include "dense/solver.h"
+
+#include "core/widen.h"
+#include "dense/engine.h"
+#include "dense/reader.h"
+#include "dense/refine.h"
+
+namespace jaxcd::dense {
+namespace {
+
+// max |x - prox(x - residual)|, written so that a large x does not swallow a small residual.
+double residual_of(const Point& point) {
+  const Model& model = point.model;
+  double largest = 0;
+  for (Index j = 0; j < model.size; ++j) {
+    const Pieces& pieces = model.pieces[j];
+    const double x = point.value[j], force = -point.residual[j];
+    const double move = std::min(force - pieces.left, std::max(force - pieces.right, pieces.kink - x));
+    largest = std::max(largest, std::abs(std::max(pieces.lower - x, std::min(pieces.upper - x, move))));
+  }
+  return largest;
+}
+
+template <class T>
+class DenseSolver final : public Solver<T> {
+ public:
+  void minimise(const Problem<T>& problem, Answer<T>& answer) override {
+    const Status status = find_minimiser(problem);
+    if (status == Status::kNonfinite || status == Status::kInfeasible) {
+      return fail(problem, status, answer);
+    }
+    answer.status = status;
+    answer.steps = 1;
+    if (problem.max_steps == 0 || status == Status::kUnbounded) {
+      // A ray is found far out, where rounding could hide that the set is empty.
+      const Status found = find_nearest(problem, problem.max_steps != 0, answer);
+      if (found != Status::kConverged) return fail(problem, found, answer);
+      simd::widen_all(answer.x, model_.size, start_);
+      if (problem.max_steps == 0) {
+        answer.steps = 0;
+        answer.status = Status::kMaxSteps;
+      }
+    }
+    if (status == Status::kConverged && try_start(problem.tol)) {
+      answer.status = Status::kConverged;
+      answer.steps = 0;
+    } else if (problem.max_steps == 0 || status == Status::kUnbounded) {
+      move_to(start_);
+      engine_->point.balance_entries();
+    } else if (problem.tol >= 0) {
+      answer.status = meets(problem.tol) ? Status::kConverged : Status::kStalled;
+    }
+    if (!report(problem, answer)) fail(problem, Status::kNonfinite, answer);
+  }
+
+  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+    if (!reader_.read_matrices(system.objective, system.domain, model_)) return false;
+    if (!engine_) engine_.emplace(model_);
+    Point& point = engine_->point;
+    const Index width = model_.width;
+    bool loaded = false, valid = true;
+    const auto set = [&](Index i, bool held, double at) {
+      point.floor[i] = held ? at : -kInfinity;
+      point.ceiling[i] = held ? at : kInfinity;
+      point.least[i] = held ? -kInfinity : 0;
+      point.most[i] = held ? kInfinity : 0;
+      point.value[i] = point.dual[i] = 0;
+    };
+    for (Index j = 0; j < model_.size; ++j) {
+      set(j, !system.free[j], 0);
+      model_.linear[j] = system.free[j] ? -system.force[j] : 0;
+      loaded |= model_.linear[j] != 0;
+    }
+    for (Index i = 0; i < model_.height; ++i) {
+      const double change = system.active[i] ? system.change[i] : 0;
+      set(width + i, system.active[i], change);
+      loaded |= change != 0;
+      valid &= std::isfinite(change);
+    }
+    if (model_.squares) copy(model_.linear, model_.q, width);
+    model_.shift = read_where(system.shift, system.free, model_.size, shift_, valid);
+    model_.softness = read_where(system.softness, system.active, model_.height, softness_, valid);
+    if (loaded && !(valid && all_finite(model_.linear, width) && engine_->solve_on_face())) {
+      return false;
+    }
+    return write(point.value, model_.size, dx) && write(point.dual + width, model_.height, drow);
+  }
+
+ private:
+  // Null if there are no values, or only zeros.
+  static const double* read_where(const T* values, const bool* wanted, Index count,
+                                  Array<double>& to, bool& valid) {
+    if (values == nullptr) return nullptr;
+    to.assign(padded(count), 0);
+    bool any = false;
+    for (Index k = 0; k < count; ++k) {
+      to[k] = wanted[k] ? values[k] : 0;
+      valid &= to[k] >= 0 && to[k] < kInfinity;
+      any |= to[k] != 0;
+    }
+    return any ? +to : nullptr;
+  }
+
+  // False if a value is not finite in the data's precision.
+  static bool write(const double* from, Index count, T* to) {
+    T poison = 0;
+#pragma omp simd reduction(+ : poison)
+    for (Index k = 0; k < count; ++k) {
+      to[k] = static_cast<T>(from[k]) + 0;
+      poison += to[k] * 0;
+    }
+    return poison == 0;
+  }
+
+  Status find_minimiser(const Problem<T>& problem) {
+    model_.shift = model_.softness = nullptr;
+    if (!reader_.read_matrices(problem.objective, problem.domain, model_)) {
+      return Status::kNonfinite;
+    }
+    start_.reserve(2 * model_.width);
+    simd::widen_all(problem.start, model_.size, start_);
+    if (!all_finite(start_, model_.width) || std::isnan(problem.tol)) return Status::kNonfinite;
+    const Status status = reader_.read_vectors(problem.objective, problem.domain, model_);
+    if (status != Status::kConverged) return status;
+    if (!engine_) engine_.emplace(model_);
+    return engine_->minimise(start_);
+  }
+
+  // The feasible point nearest to the start, in `answer.x`; or to 0 in equilibrated units.
+  Status find_nearest(const Problem<T>& problem, bool equilibrated, const Answer<T>& answer) const {
+    std::vector<T> diagonal(model_.size, 1), q(model_.size, 0), price(model_.height);
+    for (Index j = 0; j < model_.size; ++j) {
+      const auto square = static_cast<T>(model_.unit[j] * model_.unit[j]);
+      if (equilibrated && std::isnormal(square)) diagonal[j] = square;
+      if (!equilibrated) q[j] = -problem.start[j];
+    }
+    Problem<T> nearest = problem;
+    nearest.objective = {false, {Layout::kDiagonal, model_.size, model_.size, diagonal.data()}, q.data()};
+    nearest.domain.weight = nullptr;
+    if (problem.domain.price != nullptr) {
+      for (Index i = 0; i < model_.height; ++i) {
+        price[i] = std::isinf(problem.domain.price[i]) ? problem.domain.price[i] : 0;
+      }
+      nearest.domain.price = price.data();
+    }
+    DenseSolver inner;
+    const Status status = inner.find_minimiser(nearest);
+    if (status != Status::kConverged) return status == Status::kUnbounded ? Status::kStalled : status;
+    if (!equilibrated) inner.try_start(-1);
+    write(inner.engine_->point.value, model_.size, answer.x);
+    return status;
+  }
+
+  void move_to(const double* x) {
+    copy(x, engine_->point.value, model_.width);
+    engine_->point.evaluate(true);
+  }
+
+  // Whether the answer, once rounded, is feasible and has a residual within `tol`.
+  bool meets(double tol) {
+    Point& point = engine_->point;
+    if constexpr (!std::is_same_v<T, double>) {
+      for (Index j = 0; j < model_.width; ++j) point.value[j] = static_cast<T>(point.value[j]);
+      point.evaluate(true);
+    }
+    return point.is_feasible(kRoundings * model_.eps) && residual_of(point) <= tol;
+  }
+
+  // Move to the start if it is as good as the minimiser found: within `tol`, or else both optimal
+  // and so near that large terms cannot be hiding an error.
+  bool try_start(double tol) {
+    Point& point = engine_->point;
+    const Index width = model_.width;
+    double* found = start_ + width;
+    const double tolerance = kRoundings * model_.eps;
+    const double near = std::min(1024 * model_.eps, 16 * model_.eps + 1e-12);
+    MaskOf<Pack> unfit{};
+    for (Index j = 0; j < width; j += kPack) {
+      const Pack start = load(start_ + j), x = load(point.value + j);
+      unfit |= (start < load(point.floor + j)) | (start > load(point.ceiling + j));
+      store(found + j, start - x);
+    }
+    if (simd::any(unfit)) return false;
+    if (tol < 0 && max_norm(found, model_.unit, width) > near * max_norm(start_, model_.unit, width)) {
+      return false;
+    }
+    copy(point.value, found, width);
+    move_to(start_);
+    if (point.is_feasible(tolerance) &&
+        (tol < 0 ? point.is_stationary(tolerance) : residual_of(point) <= tol)) {
+      return true;
+    }
+    move_to(found);
+    return false;
+  }
+
+  bool report(const Problem<T>& problem, Answer<T>& answer) const {
+    const Point& point = engine_->point;
+    const Domain<T>& domain = problem.domain;
+    double value = point.objective();
+    for (Index j = 0; domain.weight != nullptr && j < model_.size; ++j) {
+      const double kink = domain.kink == nullptr ? 0 : domain.kink[j];
+      value += domain.weight[j] * std::abs(point.value[j] - kink);
+    }
+    for (Index i = 0; domain.price != nullptr && i < model_.height; ++i) {
+      const Index row = model_.width + i;
+      const double excess = point.value[row] - domain.hi[i];
+      // A row held on its limit is off by rounding, which a high price would magnify.
+      const bool tight = point.floor[row] <= domain.hi[i] && point.ceiling[row] <= domain.hi[i] &&
+                         excess <= kRoundings * model_.eps * 2 * point.terms[row];
+      if (excess > 0 && !tight && std::isfinite(domain.price[i])) value += domain.price[i] * excess;
+    }
+    answer.value = static_cast<T>(value);
+    answer.residual = static_cast<T>(residual_of(point));
+    return write(point.value, model_.size, answer.x) &&
+           write(point.dual, model_.size, answer.bound) &&
+           write(point.dual + model_.width, model_.height, answer.row);
+  }
+
+  static void fail(const Problem<T>& problem, Status status, Answer<T>& answer) {
+    const T nan = std::numeric_limits<T>::quiet_NaN();
+    std::copy_n(problem.start, problem.domain.size, answer.x);
+    std::fill_n(answer.bound, problem.domain.size, nan);
+    std::fill_n(answer.row, problem.domain.rows, nan);
+    answer.value = nan;
+    answer.residual = std::numeric_limits<T>::infinity();
+    answer.status = status;
+    answer.steps = 0;
+  }
+
+  Model model_;
+  Reader<T> reader_;
+  std::optional<Engine> engine_;
+  Array<double> start_, shift_, softness_;
+};
+
+}  // namespace
+
+template <class T>
+std::unique_ptr<Solver<T>> make_solver(Threads& /*threads*/) {
+  return std::make_unique<DenseSolver<T>>();
+}
+
+template std::unique_ptr<Solver<float>> make_solver(Threads&);
+template std::unique_ptr<Solver<double>> make_solver(Threads&);
+
+}  // namespace jaxcd::dense
