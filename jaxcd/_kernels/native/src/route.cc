@@ -1,5 +1,6 @@
 // Which solver takes which structure.
 #include "core/solver.h"
+#include "dense/solver.h"
 #include "large/solver.h"
 #include "sparse/solver.h"
 
@@ -12,7 +13,7 @@ std::unique_ptr<Solver<T>> make_solver(const Objective<T>& objective, const Doma
   // sparse (sparse rows, or polyhedral blocks with too many variables for dense), large, dense.
   if (sparse::suits(domain)) return sparse::make_solver<T>(threads);
   if (large::suits(objective, domain)) return large::make_solver<T>(threads);
-  throw Refusal("no solver takes this problem");
+  return dense::make_solver<T>(threads);
 }
 
 template std::unique_ptr<Solver<float>> make_solver(const Objective<float>&, const Domain<float>&,

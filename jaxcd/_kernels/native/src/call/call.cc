@@ -15,12 +15,12 @@ Index product(const std::vector<Index>& sizes) {
 
 }  // namespace
 
-Index Array::count() const { return product(shape); }
+Index Operand::count() const { return product(shape); }
 
 Index Call::members() const { return product(batch); }
 
-const Array* Call::find(std::string_view name) const {
-  for (const Array& array : arrays) {
+const Operand* Call::find(std::string_view name) const {
+  for (const Operand& array : arrays) {
     if (array.name == name) return &array;
   }
   return nullptr;
@@ -31,7 +31,7 @@ void require(bool condition, std::string_view complaint) {
 }
 
 void Cursor::attach(void* slot, std::string_view name, Type type, Index width, Index count) {
-  const Array* array = call_.find(name);
+  const Operand* array = call_.find(name);
   if (array == nullptr || array->type != type || array->count() != count) {
     throw Refusal(std::string(name) + " is missing, or has the wrong type or size");
   }

@@ -17,7 +17,7 @@ namespace jaxcd {
 
 enum class Type : std::int8_t { kOther, kBool, kInt32, kFloat, kDouble };
 
-struct Array {
+struct Operand {
   std::string_view name;
   Type type = Type::kOther;
   void* data = nullptr;
@@ -28,13 +28,13 @@ struct Array {
 };
 
 struct Call {
-  std::vector<Array> arrays;      // the arguments, then the results
+  std::vector<Operand> arrays;    // the arguments, then the results
   std::vector<Index> batch;       // the size of each axis
   std::vector<Index> structure;   // whole numbers that are known before the data
   Type precision = Type::kOther;  // that of the first result
 
   Index members() const;
-  const Array* find(std::string_view name) const;
+  const Operand* find(std::string_view name) const;
 };
 
 // Throws a Refusal with this complaint unless the condition holds.
@@ -71,13 +71,13 @@ class Cursor {
                    Index copies = 1) {
     matrix.rows = rows;
     matrix.columns = columns;
-    if (const Array* whole = call_.find(name)) {
+    if (const Operand* whole = call_.find(name)) {
       const bool diagonal = whole->shape.size() == 1 && rows == columns;
       matrix.layout = diagonal ? Layout::kDiagonal : Layout::kDense;
       bind(matrix.values, name, copies * matrix.stored());
       return;
     }
-    const Array* values = call_.find(name + ".values");
+    const Operand* values = call_.find(name + ".values");
     require(values != nullptr, name + " is missing");
     matrix.layout = Layout::kSparse;
     bind(matrix.values, name + ".values", values->count());
@@ -91,7 +91,7 @@ class Cursor {
  private:
   struct Link {
     void* slot;
-    const Array* array;
+    const Operand* array;
     Index width;
   };
 
@@ -133,7 +133,7 @@ void run_batch(const Call& call, Threads& threads) {
     for (Index member = first; member < last; ++member) workers[worker]->run(member);
   };
   Index done = 0;
-  const auto is_large = [](const Array& array) { return array.count() >= kLargeMember; };
+  const auto is_large = [](const Operand& array) { return array.count() >= kLargeMember; };
   if (std::none_of(call.arrays.begin(), call.arrays.end(), is_large)) {
     const auto start = std::chrono::steady_clock::now();
     run(0, 0, ++done);

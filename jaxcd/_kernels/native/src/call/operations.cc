@@ -117,7 +117,7 @@ void bind_groups(Cursor& cursor, Domain<T>& domain) {
     group.matrix.columns = group.width;
     if (group.height == 0) continue;
     const std::string name = "rows" + std::to_string(number);
-    const Array* dense = cursor.call().find(name);
+    const Operand* dense = cursor.call().find(name);
     require(dense == nullptr || dense->shape.size() == 3, "rows need three axes");
     const bool stacked = dense != nullptr && dense->shape[0] > 1;
     group.stride = stacked ? group.height * group.width : 0;

@@ -46,7 +46,8 @@ void NullSpace::split_by_hessian() {
   }
 }
 
-// Zero what is only rounding in the image of step k. False if the data's rounding could explain all.
+// Zero what is only rounding in the image of step k. False if the data's rounding could explain
+// all.
 bool NullSpace::clean_image(Index k) {
   const Index samples = padded(model_.samples);
   const double* step = steps_[k];

@@ -58,8 +58,9 @@ void Dual::apply_hessian(const double* v, double* out) const {
   add_rows(model_.hessian, 0, model_.size, v, out);
 }
 
-// With c the constraint's normal, the image is (N c, Z c) and the direction is Z'Z c. A unit rise of
-// its dual moves x by -direction, the held duals by -N c, and its value by -|Z c|^2, the curvature.
+// With c the constraint's normal, the image is (N c, Z c) and the direction is Z'Z c. A unit rise
+// of its dual moves x by -direction, the held duals by -N c, and its value by -|Z c|^2, the
+// curvature.
 double Dual::find_direction(Index i) {
   const Index size = model_.size, width = model_.width;
   if (i < width) {

@@ -4,11 +4,11 @@
 // constraint that is furthest out of its range and raises its dual until it can be held, releasing
 // those whose duals reach an end on the way.
 //
-// All of the linear algebra is one square table. With k constraints held, its first k rows N are the
-// steps that change one of them by 1 and leave the others, at the least energy. The other rows Z are
-// steps that change none, with Z H Z' = I and N H Z' = 0. Holding or releasing a constraint is a
-// change of rank one, so there are no triangular solves and every loop fills its vectors. The table
-// can lose accuracy, and so every answer is refined against the data and tested.
+// All of the linear algebra is one square table. With k constraints held, its first k rows N are
+// the steps that change one of them by 1 and leave the others, at the least energy. The other rows
+// Z are steps that change none, with Z H Z' = I and N H Z' = 0. Holding or releasing a constraint
+// is a change of rank one, so there are no triangular solves and every loop fills its vectors. The
+// table can lose accuracy, and so every answer is refined against the data and tested.
 #pragma once
 
 #include "dense/ldl.h"
@@ -54,7 +54,7 @@ class Dual {
   List held_;
 
   Array<double> storage_;
-  double* priority_;                         // of each constraint: 1 / length, or 0 if held
+  double* priority_;                          // of each constraint: 1 / length, or 0 if held
   double *duals_, *least_, *most_, *length_;  // of the held constraints, by place
   double *image_, *direction_, *work_, *other_;
 };

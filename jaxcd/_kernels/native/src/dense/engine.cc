@@ -12,8 +12,8 @@ constexpr int kProximalSteps = 24;
 }  // namespace
 
 // Put the point at the start, within its bounds, and guess its face. True if the guess is worth
-// trying where there are rows. The data may have moved since the start was an answer. Rows that were
-// tight are then off to either side, and the largest violation tells how far.
+// trying where there are rows. The data may have moved since the start was an answer. Rows that
+// were tight are then off to either side, and the largest violation tells how far.
 bool Engine::place_start(const double* start) {
   const Index width = model_.width;
   const Pieces* pieces = model_.pieces;
@@ -42,7 +42,8 @@ bool Engine::place_start(const double* start) {
     if (pieces[i].lower == pieces[i].upper) {
       point.hold(i, pieces[i], pieces[i].lower);
     } else if (warm) {
-      const double near = i < width ? 0 : 1.5 * reach * length[i] + 16 * model_.eps * point.terms[i];
+      const double near =
+          i < width ? 0 : 1.5 * reach * length[i] + 16 * model_.eps * point.terms[i];
       point.place(i, pieces[i], point.value[i], near);
     }
   }
@@ -70,8 +71,8 @@ void Engine::snap_to_breaks() {
   }
 }
 
-// Whether to believe a fast method's answer, which passed the test. In least squares, heavy rows can
-// hide the sign of a dual in the rounding of the gradient. If one is in doubt, A must be well
+// Whether to believe a fast method's answer, which passed the test. In least squares, heavy rows
+// can hide the sign of a dual in the rounding of the gradient. If one is in doubt, A must be well
 // conditioned, so that the doubt is worth only rounding in x.
 bool Engine::is_trusted() {
   if (may_be_a_ray(point)) return false;

@@ -1,6 +1,7 @@
 // Which method is tried when. Each is made on first use, and each answer passes the same test.
 //
-// 1. Block pivoting, where a good guess of the face is cheap: without rows, with equations alone, or
+// 1. Block pivoting, where a good guess of the face is cheap: without rows, with equations alone,
+// or
 //    from a start near the answer.
 // 2. The dual method, for a definite Hessian.
 // 3. The dual method again with a pull towards the last point, which makes any Hessian definite.

@@ -28,14 +28,16 @@ double precise_dot(const double* a, const double* b, Index width, double c, doub
   for (Index j = 0; j < width; j += kPack) add_product(load(a + j), load(b + j), high, low);
   Pack total = simd::splat(-target), error = simd::splat(simd::sum(low));
   add_product(simd::splat(c), simd::splat(d), total, error);
-  for (int r = 0; r < kPack; ++r) add_product(simd::splat(+high[r]), simd::splat(1.0), total, error);
+  for (int r = 0; r < kPack; ++r)
+    add_product(simd::splat(+high[r]), simd::splat(1.0), total, error);
   return total[0] + error[0];
 }
 
 }  // namespace
 
 Exact::Exact(const Model& model) : space(model), model_(model) {
-  for (Array<double>* array : {&nudge, &force, &terms, &low_, &step_}) array->assign(model.count, 0);
+  for (Array<double>* array : {&nudge, &force, &terms, &low_, &step_})
+    array->assign(model.count, 0);
   misfit_.assign(padded(model.samples), 0);
 }
 

@@ -20,7 +20,8 @@ bool Engine::solve_on_face() {
 }
 
 // Dependent rows are related by weights v with v'C = 0 on the free entries. With each row scaled to
-// unit length there, the least-squares change and the shortest duals are those orthogonal to every v.
+// unit length there, the least-squares change and the shortest duals are those orthogonal to every
+// v.
 bool Engine::solve_exactly() {
   const Index width = model_.width, rows = model_.count - width;
   Exact& exact = made(exact_);

@@ -53,7 +53,8 @@ bool Primal::proves_empty(Point& point) {
   for (Index i = width; i < model_.end(); ++i) {
     if (point.dual[i] == 0) continue;
     const double margin = (gap / terms + kEps) * (point.terms[i] + std::abs(point.value[i]));
-    const double limit = point.dual[i] > 0 ? limits_[i].upper += margin : limits_[i].lower -= margin;
+    const double limit =
+        point.dual[i] > 0 ? limits_[i].upper += margin : limits_[i].lower -= margin;
     if (point.is_held(i) && std::isfinite(limit)) point.floor[i] = point.ceiling[i] = limit;
   }
   return false;

@@ -5,9 +5,10 @@
 
 namespace jaxcd::dense {
 
-// The cost of one entry, or of the value of one row: infinite outside [lower, upper], with the slope
-// `left` below `kink` and `right` above it. Bounds, L1 weights, limits and prices are all of this
-// form. Without a kink strictly between the limits, `kink` is infinite and the slopes are equal.
+// The cost of one entry, or of the value of one row: infinite outside [lower, upper], with the
+// slope `left` below `kink` and `right` above it. Bounds, L1 weights, limits and prices are all of
+// this form. Without a kink strictly between the limits, `kink` is infinite and the slopes are
+// equal.
 struct Pieces {
   double lower, upper, kink, left, right;
 
@@ -45,7 +46,8 @@ struct Model {
   bool has_kinks = false;
   bool only_equations = true;  // among the rows
 
-  // Of a system on a face, or null: an addition to H's diagonal, and each row's give under its dual.
+  // Of a system on a face, or null: an addition to H's diagonal, and each row's give under its
+  // dual.
   const double* shift = nullptr;
   const double* softness = nullptr;
 

@@ -6,11 +6,12 @@
 // - curved steps, which change no row and are conjugate to each other;
 // - flat steps, which change no row and along which f does not curve upwards.
 //
-// A number counts as zero if it is within rounding of the terms it came from, so ranks do not depend
-// on units, and zeros that follow from the structure stay exact. Units only guide the choice of
-// pivots. Least squares works on the images of the steps under A and never forms A'A: they are first
-// eliminated row by row, heaviest first, as Peters and Wilkinson do, so that light steps are exactly
-// zero on heavy rows. A soft row gets an entry t of its own: c'dx - sqrt(softness) t, at t^2 / 2.
+// A number counts as zero if it is within rounding of the terms it came from, so ranks do not
+// depend on units, and zeros that follow from the structure stay exact. Units only guide the choice
+// of pivots. Least squares works on the images of the steps under A and never forms A'A: they are
+// first eliminated row by row, heaviest first, as Peters and Wilkinson do, so that light steps are
+// exactly zero on heavy rows. A soft row gets an entry t of its own: c'dx - sqrt(softness) t, at
+// t^2 / 2.
 #pragma once
 
 #include "dense/point.h"
@@ -37,8 +38,8 @@ class NullSpace {
   // A bound, in equilibrated units, on what rounding may have put into flat step k.
   double flat_noise(Index k) const;
 
-  // As Saddle::solve. The force in `load` is replaced by what the step leaves of it, on all entries.
-  // For least squares the force omits -A' sqrt(weights) misfit, and `misfit` is spoiled.
+  // As Saddle::solve. The force in `load` is replaced by what the step leaves of it, on all
+  // entries. For least squares the force omits -A' sqrt(weights) misfit, and `misfit` is spoiled.
   void solve(double* load, double* misfit, double* step);
 
  private:

@@ -92,7 +92,8 @@ Index Pivoting::pivot(Point& point) {
     const Pack slack = first < width ? 4 * kEps * load(point.terms + first)
                                      : noise * load(model_.inverse_length + first);
     const Pack floor = load(point.floor + first), ceiling = load(point.ceiling + first);
-    const Pack excess = simd::max(load(point.least + first) - dual, dual - load(point.most + first));
+    const Pack excess =
+        simd::max(load(point.least + first) - dual, dual - load(point.most + first));
     const Pack outside = simd::max(floor - value, value - ceiling);
     const auto wrong = floor == ceiling ? excess > slack : outside > noise * length;
     if (!simd::any(wrong)) continue;

@@ -92,7 +92,8 @@ bool Point::clamp() {
     store(to, inside);
   };
   for (Index j = 0; j < model.width; j += kPack) clamp_pack(value + j, floor + j, ceiling + j);
-  for (Index i = model.width; i < model.count; i += kPack) clamp_pack(dual + i, least + i, most + i);
+  for (Index i = model.width; i < model.count; i += kPack)
+    clamp_pack(dual + i, least + i, most + i);
   return simd::any(moved);
 }
 
@@ -116,8 +117,8 @@ bool Point::is_feasible(double tolerance) const {
   MaskOf<Pack> failed{};
   for (Index i = model.width; i < model.count; i += kPack) {
     const Pack v = load(value + i), slack = tolerance * (load(terms + i) + simd::abs(v));
-    failed |= ~((load(floor + i) - v <= slack) & (v - load(ceiling + i) <= slack) &
-                (slack < kInfinity));
+    failed |=
+        ~((load(floor + i) - v <= slack) & (v - load(ceiling + i) <= slack) & (slack < kInfinity));
   }
   return !simd::any(failed);
 }

@@ -7,8 +7,8 @@ namespace jaxcd::dense {
 
 // Each constraint is either held at a break of its cost, where its multiplier may lie anywhere
 // between the slopes on the two sides, or on a piece between two breaks, where its multiplier is
-// the slope. So optimality reads the same for all: floor <= value <= ceiling, least <= dual <= most,
-// and the gradient of f plus each normal times its dual is 0.
+// the slope. So optimality reads the same for all: floor <= value <= ceiling, least <= dual <=
+// most, and the gradient of f plus each normal times its dual is 0.
 class Point {
  public:
   explicit Point(const Model& model);
@@ -66,10 +66,10 @@ class Point {
   const Model& model;
   double* value;  // x, then C x - softness dual
   double *dual, *floor, *ceiling, *least, *most;
-  double* residual;  // of each entry: grad f + C' dual
-  double* terms;     // the sum of the sizes of the terms of each residual, then |C||x|
-  double energy_terms = 0;  // |x|'|H||x|, or its like through A
-  double energy = 0;        // x'Hx
+  double* residual;          // of each entry: grad f + C' dual
+  double* terms;             // the sum of the sizes of the terms of each residual, then |C||x|
+  double energy_terms = 0;   // |x|'|H||x|, or its like through A
+  double energy = 0;         // x'Hx
   double* misfit = nullptr;  // weights (A x - b)
 
  private:

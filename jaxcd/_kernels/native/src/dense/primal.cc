@@ -50,7 +50,8 @@ Primal::Block Primal::first_block(const Point& point) {
     for (Index place = 0; place < candidates_.size(); ++place) {
       const Index i = candidates_[place];
       const double speed = std::abs(step_[i]);
-      const double room = step_[i] > 0 ? point.ceiling[i] - origin_[i] : origin_[i] - point.floor[i];
+      const double room =
+          step_[i] > 0 ? point.ceiling[i] - origin_[i] : origin_[i] - point.floor[i];
       const double terms = i < model_.width ? std::abs(origin_[i]) : point.terms[i];
       const double step = room <= 2 * kEps * terms ? 0 : room / speed;
       const double rate = idle_steps_ > kIdleSteps ? -i : speed * model_.inverse_length[i];
@@ -162,7 +163,8 @@ Status Primal::follow_flat(Point& point, Index flat) {
       const double end = step_[i] > 0 ? point.ceiling[i] : point.floor[i];
       const double least = clear_ones ? 8 * model_.eps * step_terms_[i] + noise * model_.length[i]
                                       : 16 * kEps * step_terms_[i];
-      if (!point.is_held(i) && std::isfinite(end) && std::abs(step_[i]) > least) candidates_.push(i);
+      if (!point.is_held(i) && std::isfinite(end) && std::abs(step_[i]) > least)
+        candidates_.push(i);
     }
   };
   list_candidates(true);
@@ -177,7 +179,8 @@ Status Primal::follow_flat(Point& point, Index flat) {
     return Status::kMaxSteps;
   }
 
-  // Rounding in the step itself gives it a slope, from the forces on the entries it should not move.
+  // Rounding in the step itself gives it a slope, from the forces on the entries it should not
+  // move.
   const double all_terms = absolute_dot(exact_.terms, step_, width);
   double stray = 0;
   for (Index j = 0; j < model_.size; ++j) {
@@ -192,7 +195,8 @@ Status Primal::follow_flat(Point& point, Index flat) {
   return Status::kMaxSteps;
 }
 
-// Release the constraint whose dual is furthest out of its range. False if none is, beyond rounding.
+// Release the constraint whose dual is furthest out of its range. False if none is, beyond
+// rounding.
 bool Primal::release_worst(Point& point, double tolerance) {
   const Index width = model_.width;
   Index worst = -1;

@@ -1,6 +1,6 @@
 // A primal active-set method for any Hessian and any rows: the last resort, and the only judge of
-// empty sets and of rays. Each step factorises its face afresh, so it is slow, and should start near
-// the answer.
+// empty sets and of rays. Each step factorises its face afresh, so it is slow, and should start
+// near the answer.
 #pragma once
 
 #include "dense/exact.h"

@@ -15,8 +15,9 @@ inline double fast_tolerance(const Model& model) { return std::max(8 * kEps, mod
 // The size of a step in x and in the duals of the rows, in equilibrated units.
 double step_size(const Model& model, const double* step);
 
-// Add the step to x and to the duals of the rows. What is left below `noise`, in equilibrated units,
-// is the trace of a zero and becomes one: an equation made of such traces would never balance.
+// Add the step to x and to the duals of the rows. What is left below `noise`, in equilibrated
+// units, is the trace of a zero and becomes one: an equation made of such traces would never
+// balance.
 void take_step(const double* step, double noise_in_x, double noise_in_duals, Point& point);
 
 // What the evaluated point leaves of the equations of its face: the force, then the change.

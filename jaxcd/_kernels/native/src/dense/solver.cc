@@ -15,8 +15,10 @@ double residual_of(const Point& point) {
   for (Index j = 0; j < model.size; ++j) {
     const Pieces& pieces = model.pieces[j];
     const double x = point.value[j], force = -point.residual[j];
-    const double move = std::min(force - pieces.left, std::max(force - pieces.right, pieces.kink - x));
-    largest = std::max(largest, std::abs(std::max(pieces.lower - x, std::min(pieces.upper - x, move))));
+    const double move =
+        std::min(force - pieces.left, std::max(force - pieces.right, pieces.kink - x));
+    largest =
+        std::max(largest, std::abs(std::max(pieces.lower - x, std::min(pieces.upper - x, move))));
   }
   return largest;
 }
@@ -135,7 +137,8 @@ class DenseSolver final : public Solver<T> {
       if (!equilibrated) q[j] = -problem.start[j];
     }
     Problem<T> nearest = problem;
-    nearest.objective = {false, {Layout::kDiagonal, model_.size, model_.size, diagonal.data()}, q.data()};
+    nearest.objective = {
+        false, {Layout::kDiagonal, model_.size, model_.size, diagonal.data()}, q.data()};
     nearest.domain.weight = nullptr;
     if (problem.domain.price != nullptr) {
       for (Index i = 0; i < model_.height; ++i) {
@@ -145,7 +148,8 @@ class DenseSolver final : public Solver<T> {
     }
     DenseSolver inner;
     const Status status = inner.find_minimiser(nearest);
-    if (status != Status::kConverged) return status == Status::kUnbounded ? Status::kStalled : status;
+    if (status != Status::kConverged)
+      return status == Status::kUnbounded ? Status::kStalled : status;
     if (!equilibrated) inner.try_start(-1);
     write(inner.engine_->point.value, model_.size, answer.x);
     return status;
@@ -181,7 +185,8 @@ class DenseSolver final : public Solver<T> {
       store(found + j, start - x);
     }
     if (simd::any(unfit)) return false;
-    if (tol < 0 && max_norm(found, model_.unit, width) > near * max_norm(start_, model_.unit, width)) {
+    if (tol < 0 &&
+        max_norm(found, model_.unit, width) > near * max_norm(start_, model_.unit, width)) {
       return false;
     }
     copy(point.value, found, width);

@@ -106,7 +106,8 @@ void multiply(const Table& matrix, Index rows, const double* x, double* out, dou
 // out += the sum of factors[i] M[i], for `first` <= i < `last`.
 void add_rows(const Table& matrix, Index first, Index last, const double* factors, double* out);
 
-// The same over the listed rows. Also terms += the sum of sizes[i] |M[i]|, for sizes of either sign.
+// The same over the listed rows. Also terms += the sum of sizes[i] |M[i]|, for sizes of either
+// sign.
 void add_rows(const Table& matrix, const List& rows, const double* factors, const double* sizes,
               double* out, double* terms);
 

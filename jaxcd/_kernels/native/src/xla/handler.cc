@@ -21,9 +21,9 @@ Type type_of(ffi::DataType type) {
 }
 
 // Bit i of `split` says that the buffer has axis i of the batch. Those axes come first.
-Array read_array(const ffi::AnyBuffer& buffer, std::int64_t split,
-                 const std::vector<Index>& batch) {
-  Array array{{}, type_of(buffer.element_type()), buffer.untyped_data(), {}, {}};
+Operand read_array(const ffi::AnyBuffer& buffer, std::int64_t split,
+                   const std::vector<Index>& batch) {
+  Operand array{{}, type_of(buffer.element_type()), buffer.untyped_data(), {}, {}};
   const auto sizes = buffer.dimensions();
   const auto has = [split](Index axis) { return ((split >> axis) & 1) != 0; };
   const Index depth = batch.size();
@@ -59,7 +59,7 @@ Call read_call(ffi::RemainingArgs arguments, ffi::RemainingRets results, std::st
     require(buffer.has_value(), "a result is not an array");
     call.arrays.push_back(read_array(**buffer, -1, call.batch));
   }
-  for (Array& array : call.arrays) {
+  for (Operand& array : call.arrays) {
     const std::size_t end = names.find(' ');
     require(end != std::string_view::npos, "an array has no name");
     array.name = names.substr(0, end);
