@@ -1,0 +1,117 @@
+"""Inputs on which a solver can succeed at a wrong point, or give a wrong derivative or status."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcd
+from jaxcd import Status
+
+WAYS = ["Auto", "Cyclic", "function"]
+each_way = pytest.mark.parametrize("way", WAYS)
+
+
+def solve(Q, q, A, b, dtype=np.float64, way="Auto"):
+    Q, q, A, b = (jnp.asarray(v, dtype) for v in (Q, q, A, b))
+    fun = (lambda x: x @ Q @ x / 2 + q @ x) if way == "function" else jaxcd.Quadratic(Q, q)
+    method = jaxcd.Cyclic() if way == "Cyclic" else None
+    return jaxcd.solve(fun, np.zeros(len(q), dtype), jaxcd.Polyhedron(A, b), method=method)
+
+
+def slopes_of_first_entry(Q, q, A, b, dtype=np.float64):
+    q, b = np.array(q, dtype), np.array(b, dtype)
+    return jax.grad(lambda q, b: solve(Q, q, A, b, dtype).x[0], (0, 1))(q, b)
+
+
+def test_derivatives_where_active_rows_fix_a_variable():
+    dq, db = slopes_of_first_entry(2 * np.eye(2), [6, 2], [[-4, 0], [-3, -4]], [1, 1])
+    assert_allclose(np.append(dq, db), [0, 0, -0.25, 0], atol=1e-15)
+    db = slopes_of_first_entry(2 * np.eye(2), [4, -16], [[3, 5], [-4, 5]], [1, 3])[1]
+    assert_allclose(db, [1 / 7, -1 / 7], atol=1e-15)
+    db = slopes_of_first_entry(2 * np.eye(3), [-2, 2, 4], [[0, 0, -1], [2, 0, 1]], [2, -4])[1]
+    assert_allclose(db, [0.5, 0.5], atol=1e-15)
+
+
+def test_forward_mode_with_all_data_traced():
+    def x(Q, q, A, b):
+        return jaxcd.solve(jaxcd.Quadratic(Q, q), np.zeros(2), jaxcd.Polyhedron(A_eq=A, b_eq=b)).x
+
+    slope = jax.jit(jax.jacfwd(x, 3))(np.eye(2), np.array([-3.0, -2]), np.array([[1.0, 2]]), 1.0)
+    assert_allclose(slope, [0.2, 0.4], atol=1e-15)
+
+
+def test_a_derivative_in_mixed_units():
+    A, b = np.array([[2, -2, 1], [-1, 0, -1]]), [-1, -1]
+    units = np.array([1, 1e3, 1])
+    dq, db = slopes_of_first_entry(np.diag(units**2), units * [-1, 1, -1], A * units, b, np.float32)
+    inverse = np.linalg.inv(np.block([[np.eye(3), A.T], [A, np.zeros((2, 2))]]))[0]
+    assert_allclose(np.append(-dq * np.float32(units), db), inverse, atol=1e-5)
+
+
+@each_way
+def test_a_heavy_term_excuses_no_other(way):
+    sol = solve(np.diag([1, 1e6]), [-3, 0], [[0, -1]], [-2], np.float32, way)
+    assert sol.success
+    assert_allclose(sol.x, [3, 2], rtol=1e-6)
+
+
+@each_way
+def test_variables_in_mixed_units(way):
+    rows = [[2e5, 2, 0], [-1e5, 2, 0]]
+    sol = solve(np.diag([1e10, 1, 1]), [-1e5, -3, 1], rows, [-2, -2], np.float32, way)
+    assert sol.success
+    assert_allclose(np.asarray(sol.x) * [1e5, 1, 1], [0, -1, -1], atol=1e-5)
+    rows = [[-2, 1, 0], [-2, 2, -1e6]]
+    assert solve(np.diag([1, 1, 1e12]), [3, 1, 1e6], rows, [0, 0], np.float32, way).success
+
+
+@pytest.mark.parametrize(("w", "dtype"), [(1e8, np.float64), (1e3, np.float32)])
+def test_a_heavy_row(w, dtype):
+    A, b = np.array([[w, w], [1, 0], [0, 1]], dtype), np.array([w, 2, 0], dtype)
+    squares, model = jaxcd.LeastSquares(A, b), jaxcd.LinearModel(A, lambda z, b: (z - b) ** 2, (b,))
+    for start in np.array([[0, 0], [0.5, 0.5]], dtype):
+        sol = jaxcd.solve(squares, start, jaxcd.NonNegative())
+        assert sol.success
+        assert_allclose(sol.x, [1, 0], atol=100 * np.finfo(dtype).eps)
+        for fun, method in [(model, None), (squares, jaxcd.Cyclic())]:
+            sol = jaxcd.solve(fun, start, jaxcd.NonNegative(), method=method, max_steps=500)
+            assert not sol.success or np.allclose(sol.x, [1, 0], atol=1e-4)
+
+
+@each_way
+def test_a_ray_in_the_null_space(way):
+    Q, rows = [[160, 32, 48], [32, 10, 6], [48, 6, 18]], [[2, 4, -3], [-14, -4, -3]]
+    assert solve(Q, [-21, -5, -5], rows, [16, -56], np.float32, way).status == Status.UNBOUNDED
+
+
+@each_way
+def test_a_row_that_is_zero_but_for_rounding(way):
+    sol = solve(np.eye(2), [-3, -3], [[1, 2], [0, 0]], [2, -2e-17], way=way)
+    assert sol.success
+    assert_allclose(sol.x, [1.6, 0.2], rtol=1e-14)
+    assert (
+        solve(np.eye(2), [-3, -3], [[1, 2], [0, 0]], [2, -1e-9], way=way).status
+        == Status.INFEASIBLE
+    )
+
+
+def test_keys():
+    def x(key):
+        fun = jaxcd.Quadratic([[2, 1], [1, 2]], [-3, -3])
+        return jaxcd.solve(fun, np.zeros(2), method=jaxcd.Randomized(), key=key).x
+
+    with jax.legacy_prng_key("error"):
+        assert_allclose(x(jax.random.key(0)), 1)
+    assert_allclose(x(jax.random.key(0, impl="rbg")), 1)
+    with pytest.raises(TypeError, match=r"`key`.*rbg"):
+        x(jax.random.PRNGKey(0, impl="rbg"))
+
+
+def test_bounds_as_scipy_reads_them():
+    for bounds in (
+        zip([0, None], [1, 2], strict=True),
+        [(np.zeros(1), np.ones((1, 1))), (None, 2)],
+    ):
+        assert_array_equal(jaxcd.project(jaxcd.from_scipy(bounds), [-5, 5]), [0, 2])
