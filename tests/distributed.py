@@ -11,6 +11,8 @@ import conftest  # noqa: F401  The same precision and promotion rules as the oth
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxcd
@@ -79,6 +81,63 @@ def check_rows(meshes):
         assert_same(compiled(*data), single)
 
 
+def check_entry_points(mesh):
+    """Rows of the data, and the blocks of a projection, on an explicit mesh."""
+    rng = np.random.default_rng(2)
+    A, b, box = rng.normal(size=(32, 4)), rng.normal(size=32), jaxcd.NonNegative()
+    cyclic, tx = jaxcd.Cyclic(), jaxcd.projected(optax.sgd(0.1), jaxcd.Simplex())
+
+    def calls(A, b):
+        fun, x0 = jaxcd.LeastSquares(A, b), np.ones(4)
+        x = jaxcd.solve(fun, x0, box).x
+        state = jaxcd.step(fun, jaxcd.init(fun, x0, box), box, method=cyclic)
+        run = jaxcd.trace(fun, x0, box, num_steps=2, method=cyclic)
+        nearest, update = jaxcd.project(jaxcd.Simplex(), A), tx.update(A, tx.init(A), A)[0]
+        return nearest, update, x, state.x, run.x, jaxcd.rate(fun, x, box).iterate
+
+    found = calls(place(mesh, A, "d"), place(mesh, b, "d"))
+    assert found[0].addressable_shards[0].data.shape == (8, 4)
+    assert_same(found, calls(A, b))
+
+    def sparse_fit(values, places, b):
+        fun = jaxcd.LeastSquares(BCOO((values, places), shape=A.shape), b)
+        return jaxcd.solve(fun, np.ones(4), box).x
+
+    parts = A.ravel(), np.argwhere(A), b
+    assert_same(sparse_fit(*(place(mesh, part, "d") for part in parts)), found[2])
+
+
+def check_shard_map(mesh):
+    """With its default checks: a problem on each device, then one that they share."""
+    rng = np.random.default_rng(3)
+    c, weight, split, whole = rng.normal(size=(4, 3)), 2.0, PartitionSpec("d"), PartitionSpec()
+
+    def member(c, weight):
+        def fun(x):
+            return jnp.sum(jnp.cosh(weight * x - c))
+
+        squares = jaxcd.LeastSquares(weight * jnp.eye(3), c)
+        first = jaxcd.solve(squares, jnp.zeros(3), jaxcd.Simplex()).x
+        return first + jaxcd.solve(fun, jnp.zeros(3), jaxcd.NonNegative()).x
+
+    def shared(c):
+        def fun(x):
+            return jax.lax.psum(jnp.sum((x - c[0]) ** 2), "d")
+
+        return jaxcd.solve(fun, jnp.zeros(3), jaxcd.NonNegative()).x
+
+    def slopes(batch):
+        return jax.jit(jax.value_and_grad(lambda *data: jnp.sum(batch(*data) ** 2), (0, 1)))
+
+    batch = jax.vmap(member, (0, None))
+    mapped = jax.shard_map(batch, mesh=mesh, in_specs=(split, whole), out_specs=split)
+    assert_same(slopes(mapped)(place(mesh, c, "d"), weight), slopes(batch)(c, weight))
+    x = jax.jit(jax.shard_map(shared, mesh=mesh, in_specs=split, out_specs=whole))(
+        place(mesh, c, "d")
+    )
+    assert_same(x, np.maximum(c.mean(axis=0), 0))
+
+
 def main(port=None, rank=None):
     jax.config.update("jax_num_cpu_devices", 2 if port else 4)
     if port:
@@ -90,6 +149,9 @@ def main(port=None, rank=None):
     meshes = [jax.make_mesh((4,), ("d",), (kind,)) for kind in kinds]
     check_rows(meshes)
     check_batch(meshes)
+    check_shard_map(meshes[0])
+    if not port:
+        check_entry_points(meshes[1])
     print("agreed")
 
 

@@ -59,11 +59,36 @@ def test_solve_gradient_and_rate_lower_for_cuda(constraint):
     assert not any(word in text for word in ("callback", "lapack", "xla_cpu"))
 
 
-def test_accelerators_take_wide_steps_on_the_whole_batch():
-    def member(Q, q):
-        return jaxcd.solve(jaxcd.Quadratic(Q, q), jnp.zeros(16), jaxcd.Box(0, 1)).x
+def test_an_exported_program_runs_on_a_cpu():
+    def x(q):
+        return jaxcd.solve(
+            jaxcd.Quadratic([[2, 1], [1, 2]], q), jnp.zeros(2), jaxcd.NonNegative()
+        ).x
 
-    data = np.ones((200, 16, 16)), np.ones((200, 16))
-    # A CPU takes chunks of the batch, and writes one entry at a time.
-    assert "dynamic_update_slice" in lowered(jax.vmap(member), "cpu", *data)
-    assert "dynamic_update_slice" not in lowered(jax.vmap(member), "cuda", *data)
+    stored = jax.export.export(jax.jit(x))(np.ones(2))
+    np.testing.assert_allclose(stored.call(np.array([-4.0, 1])), [2, 0])
+
+
+def test_no_product_of_ours_has_default_precision():
+    def member(A, b):
+        def fun(x):
+            return jnp.sum(jnp.cosh(x - b[0]) + x * jnp.roll(x, 1) / 4)
+
+        options = {"x0": jnp.zeros(70, "f4"), "constraint": jaxcd.Simplex()}
+        swept = jaxcd.solve(jaxcd.LeastSquares(A, b), jnp.zeros(70, "f4"), method=jaxcd.Cyclic())
+        return swept.x + jaxcd.solve(fun, **options).x
+
+    text = lowered(jax.vmap(member), "cuda", np.ones((3, 80, 70), "f4"), np.ones((3, 80), "f4"))
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_a_named_axis_reaches_the_function():
+    def member(c):
+        def fun(x):
+            return (x - c + jax.lax.pmean(c, "batch")) ** 2
+
+        return jaxcd.solve(fun, 0.0, jaxcd.NonNegative()).x
+
+    x = jax.vmap(member, axis_name="batch")(np.array([1.0, 2, 6]))
+    np.testing.assert_allclose(x, [0, 0, 3])

@@ -12,6 +12,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxcd._core.varying import without_axes
+
 _CACHE_BYTES = 2**19
 _MOST_MEMBERS = 64
 
@@ -93,22 +95,28 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def placed_by_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let XLA place the intermediate arrays of `function`, even if its data is on an explicit mesh.
+def on_any_mesh(function: Callable[..., Any], like: int | None = None) -> Callable[..., Any]:
+    """Let an entry point take data on an explicit mesh, or inside `shard_map`.
 
-    The results of one problem are then replicated.
+    XLA places the intermediate arrays. The results of one problem are replicated, unless they are
+    laid out `like` the argument with this number.
     """
 
     @wraps(function)
-    def placed(*args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
+    def placed(*args: Any, **static: Any) -> Any:
+        leaves, run = jax.tree.leaves(args), partial(function, **static)
         mesh = mesh_of([leaf for leaf in leaves if any(jax.typeof(leaf).sharding.spec)])
         with mesh_context(leaves):
             if mesh is None:
-                return function(*args)
-            return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+                return without_axes(run, *args)
+            specs = PartitionSpec() if like is None else jax.tree.map(_spec, args[like])
+            return jax.sharding.auto_axes(run, out_sharding=specs)(*args)
 
     return placed
+
+
+def _spec(array: Any) -> PartitionSpec:
+    return jax.typeof(array).sharding.spec
 
 
 def mesh_context(tree: Any) -> AbstractContextManager[Any]:

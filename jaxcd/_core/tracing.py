@@ -16,6 +16,7 @@ from jax.extend import core
 
 from jaxcd._core.inputs import native
 from jaxcd._core.tree import pytree, static
+from jaxcd._core.varying import Axes, axes_of, retyped
 
 
 class Program:
@@ -46,15 +47,37 @@ class Traced:
     program: Program = static()
 
     def __call__(self, *inputs: Any) -> Any:
-        outputs = _evaluate(self.program.jaxpr, *self.captured, *inputs)
-        return self.program.outputs.unflatten(outputs)
+        jaxpr = self.program.jaxpr
+        pairs = zip((*self.captured, *inputs), (*jaxpr.constvars, *jaxpr.invars), strict=True)
+        outputs = _evaluate(jaxpr, *(retyped(x, axes_of(var.aval)) for x, var in pairs))
+        return self.program.outputs.unflatten([retyped(y, frozenset()) for y in outputs])
+
+    def _varies(self) -> Axes:
+        return _output_axes(self.program.jaxpr)
 
 
 def trace_function(function: Callable[..., Any], origin: Any, *inputs: Any) -> Traced:
     """Trace `function`, a wrapper of the user's `origin`, on arrays shaped like `inputs`."""
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
+
+    def traced(axes: Axes) -> tuple[Any, Any]:
+        def run(*xs: Any) -> Any:
+            ours = (isinstance(shape, jax.ShapeDtypeStruct) for shape in inputs)
+            return function(
+                *(retyped(x, axes) if on else x for x, on in zip(xs, ours, strict=True))
+            )
+
+        return jax.make_jaxpr(run, return_shape=True)(*inputs)
+
+    closed, shapes = traced(frozenset())
+    # Inside `shard_map`, a function that differs between devices has its own `x` on each.
+    if axes := _output_axes(closed.jaxpr):
+        closed, shapes = traced(axes)
     captured = [c if isinstance(c, jax.Array) else native(np.asarray(c)) for c in closed.consts]
     return Traced(captured, Program(_open(closed), jax.tree.structure(shapes), origin))
+
+
+def _output_axes(jaxpr: core.Jaxpr) -> Axes:
+    return frozenset().union(*(axes_of(var.aval) for var in jaxpr.outvars))
 
 
 def _open(closed: Any) -> core.Jaxpr:

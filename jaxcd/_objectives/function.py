@@ -13,6 +13,7 @@ from jaxcd._core.numerics import finite_part, largest, probes
 from jaxcd._core.tracing import Traced, trace_function
 from jaxcd._core.tree import pytree
 from jaxcd._core.variables import Variables
+from jaxcd._core.varying import Axes
 from jaxcd._objectives.base import (
     Model,
     Objective,
@@ -36,6 +37,9 @@ class Function(Objective, Model):
 
     def _value(self, x: Array) -> Array:
         return self.traced(x, *self.args)
+
+    def _varies(self) -> Axes:
+        return self.traced._varies()
 
     def _model(self) -> "Function":
         return self

@@ -1,6 +1,7 @@
 """`solve` and `project`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcd._core.batching import placed_by_compiler
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.inputs import as_array, as_count, as_nonnegative, is_traced
 from jaxcd._core.progress import Bar, read_progress
 from jaxcd._derivatives.step import differentiable_nearest
@@ -88,7 +89,7 @@ def project(constraint: Any, x: Any, *, smoothing: Any = 0.0) -> Any:
 
 
 @jax.jit
-@placed_by_compiler
+@on_any_mesh
 def _solve(arguments: Arguments, limits: Limits, key: Array | None, smoothing: Any) -> Solution:
     problem = arguments.problem()
     dtype = problem.x.dtype
@@ -102,12 +103,18 @@ def _solve(arguments: Arguments, limits: Limits, key: Array | None, smoothing: A
 
 @jax.jit
 def _project(product: Product, leaves: list[Any], smoothing: Any) -> Any:
+    return product.variables.tree.unflatten(_nearest_leaves(product, leaves, smoothing))
+
+
+@partial(on_any_mesh, like=1)
+def _nearest_leaves(product: Product, leaves: list[Any], smoothing: Any) -> list[Array]:
     x, domain = product.variables.join(leaves), product.domain()
     smoothing = None if smoothing is None else scalar(smoothing, x.dtype, "smoothing")
     step = differentiable_nearest(domain, x, smoothing)
     sound = step.solved if domain.has_rows else step.solved & ~jnp.any(jnp.isnan(x))
     # Adding the NaN, rather than selecting it, keeps the NaN in the derivative too.
-    return product.variables.restore(step.y + jnp.where(sound, jnp.zeros((), x.dtype), jnp.nan))
+    y = step.y + jnp.where(sound, jnp.zeros((), x.dtype), jnp.nan)
+    return jax.tree.leaves(product.variables.restore(y))
 
 
 def _read_limits(tol: Any, max_steps: Any, method: Method, bar: Bar | None) -> Limits:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import jaxcd
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.numerics import select
 from jaxcd._core.status import Status
 from jaxcd._methods.auto import Auto
@@ -59,7 +60,9 @@ def init(
     key = read_key(key, method) if key is None else key_data(key)
     if key is None:
         key = key_data(jax.random.key(0))
-    return _advance(arguments, key, jnp.zeros(_HINTS, arguments.product.variables.dtype), False)
+    return _advance(
+        arguments, key, jnp.zeros(_HINTS, arguments.product.variables.dtype), moving=False
+    )
 
 
 def step(
@@ -92,11 +95,12 @@ def step(
         )
     method = Auto() if method is None else method
     arguments = read_arguments(fun, state.x, constraint, args, method, blocks, "state.x")
-    return _advance(arguments, key_data(state.key), state.hints, True)
+    return _advance(arguments, key_data(state.key), state.hints, moving=True)
 
 
-@partial(jax.jit, static_argnums=3)
-def _advance(arguments: Arguments, key: Array, hints: Array, moving: bool) -> State:
+@partial(jax.jit, static_argnames="moving")
+@on_any_mesh
+def _advance(arguments: Arguments, key: Array, hints: Array, *, moving: bool) -> State:
     problem = arguments.problem()
     method = problem.method
     setting = problem.setting(differentiable=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.inputs import as_count
 from jaxcd._core.numerics import largest, select
 from jaxcd._core.status import Status
@@ -45,7 +46,8 @@ def trace(
     """
     method = Auto() if method is None else method
     arguments = read_arguments(fun, x0, constraint, args, method, blocks)
-    return _trace(arguments, read_key(key, method), as_count(num_steps, "num_steps"), bool(keep_x))
+    num_steps = as_count(num_steps, "num_steps")
+    return _trace(arguments, read_key(key, method), num_steps=num_steps, keep_x=bool(keep_x))
 
 
 def take_step(
@@ -77,8 +79,9 @@ def count_active(domain: Domain, x: Array) -> Array:
     return jnp.sum(held, dtype=jnp.int32) + rows
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _trace(arguments: Arguments, key: Array | None, num_steps: int, keep_x: bool) -> Trace:
+@partial(jax.jit, static_argnames=("num_steps", "keep_x"))
+@on_any_mesh
+def _trace(arguments: Arguments, key: Array | None, *, num_steps: int, keep_x: bool) -> Trace:
     problem = arguments.problem()
     method, domain = problem.method, problem.domain
     setting = problem.setting(differentiable=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.inputs import as_count, is_traced
 from jaxcd._core.numerics import select
 from jaxcd._core.progress import Bar, read_progress
@@ -161,7 +162,7 @@ def _minimize_jvp(primals: tuple[_Plan], moves: tuple[_Plan]) -> tuple[Run, Run]
 
 
 _minimize.defjvp(_minimize_jvp, symbolic_zeros=True)
-_compiled = jax.jit(_minimize)
+_compiled = jax.jit(on_any_mesh(_minimize))
 
 
 def _run(plan: _Plan, differentiable: bool) -> Run:
