@@ -129,5 +129,7 @@ def _is_adrift(now: Evidence, record: Record, goal: Array) -> Array:
 
     grown = worth(goal) > 100 * worth(record.first_goal)
     large = worth(left) > max(eps(way) ** 0.25, 1e-3) * worth(record.first_left)
-    sloped = jnp.abs(jnp.sum(left * way)) > 0.02 * jnp.abs(jnp.sum(now.start.grad * way))
+    # Far out, the computed gradient may be small by chance. The goal says what it could hide.
+    slope = jnp.maximum(jnp.abs(jnp.sum(left * way)), worth(goal) / 50)
+    sloped = slope > 0.02 * jnp.abs(jnp.sum(now.start.grad * way))
     return grown & (large | sloped)
