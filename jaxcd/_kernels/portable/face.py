@@ -95,15 +95,15 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
 
     solve = newton.solver(model, *regularised(pace))
 
-    def improve(state: _State) -> _State:
+    def improve(state: _State, number: Array) -> _State:
         damping, stiffness = regularised(state.pace)
         load = -(state.error + model.C.tdot(stiffness * state.gap))
         same = (state.pace.softness == pace.softness) & (state.pace.damping == pace.damping)
         d = solve(damping, stiffness, load, state.going, unchanged=same)
         dy = stiffness * (model.C.dot(d) + state.gap)
-        x, y = flushed(state.x + d, state.x), flushed(state.y + dy, state.y)
-        misfit = carried_misfit(model, x, 0, state.misfit, d)
-        error, terms = model.force(x, -force, misfit, y)
+        x, y = flushed(state.x + d, state.x, number), flushed(state.y + dy, state.y, number)
+        misfit = carried_misfit(model, x, 0, state.misfit, d, number)
+        error, terms, _ = model.force(x, -force, misfit, y)
         gap = model.C.dot(x) - softness * y - state.change
         sizes = model.C.abs_dot(jnp.abs(x)) + softness * jnp.abs(y) + jnp.abs(state.change)
 
@@ -116,12 +116,17 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~held
+        # Updated, the error holds no new rounding, so the corrections die away.
+        carried = state.error + model.C.tdot(dy) + model.product(d)
+        carried = jnp.where(
+            jnp.abs(carried - error) <= allowance(terms, state.calm) / 2, carried, error
+        )
         new = _State(
             x=x,
             y=y,
             misfit=misfit,
             change=state.change,
-            error=jnp.where(quiet, beyond_rounding(error, terms), error),
+            error=jnp.where(quiet, carried, error),
             gap=beyond_rounding(gap, sizes),
             pace=after.tightened(soft_rows, slow & ~balanced_, unit**-0.2, x, y),
             calm=jnp.where(quiet & is_rounding(gap, sizes), state.calm + 1, 0),
@@ -148,7 +153,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         return _State(*zeros, change, -force, -change, pace, jnp.int32(0), none, finite & ~none)
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        return select(carry[0].going, improve(carry[0]), carry[0]), carry[1] + 1
+        return select(carry[0].going, improve(*carry), carry[0]), carry[1] + 1
 
     end, _ = lax.while_loop(
         lambda carry: anywhere(carry[0].going) & (carry[1] < _MOST_ROUNDS),

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import anywhere, eps, largest, matmul, select, when
+from jaxcd._core.numerics import anywhere, divide, eps, largest, matmul, select, when
 from jaxcd._core.status import Status
 from jaxcd._kernels.portable import newton
 from jaxcd._kernels.portable.certificates import (
@@ -56,6 +56,10 @@ class _Round(NamedTuple):
     x: Array
     y: Array
     misfit: Array
+    shares: Array  # of the softness, for each value
+    wary: Array  # whether the last round took many steps
+    careful: Array  # whether its last step must be refined by another
+    deflated: Array  # whether the multipliers have been started again
     number: Array
     calm: Array  # how many rounds running have found little but rounding
     status: Array
@@ -72,6 +76,7 @@ class _Search(NamedTuple):
     bold: Array
     steps: Array  # in this round
     total: Array
+    polished: Array  # whether the last step was exact
     ended: Array
 
 
@@ -85,9 +90,10 @@ def descend(
     limits, zero, count = problem.limits, jnp.zeros_like(x), jnp.int32(0)
     usual = usual_softness(x)
     pace = select(bold, Pace.starting(x, usual, usual), Pace.starting(x, _GENTLE, _GENTLE))
+    ones, no = jnp.ones_like(y), jnp.bool_(False)
     status = jnp.where(wanted, jnp.int32(_GOING), Status.STALLED.value)
-    first = _Round(x, y, jnp.full_like(problem.b, jnp.nan), count, count, status)
-    search = _Search(zero, zero, limits.corners, piece, pace, bold, count, count, jnp.bool_(True))
+    first = _Round(x, y, jnp.full_like(problem.b, jnp.nan), ones, no, no, no, count, count, status)
+    search = _Search(zero, zero, limits.corners, piece, pace, bold, count, count, no, ~no)
 
     def iterate(state: State) -> State:
         due = (state[0].status == _GOING) & state[1].ended
@@ -104,10 +110,12 @@ def descend(
 def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Search:
     """One Newton step. The first of a round stays on the last round's face, and is taken whole."""
     model, pace, piece, n = problem.model, search.pace, search.piece, len(fixed.x)
-    soft = Softened(problem.limits, fixed.y, search.room, pace.softness)
+    soft = Softened(problem.limits, fixed.y, search.room, pace.softness * fixed.shares)
     damping = newton.least_damping(model, pace.damping)
-    stiffness = jnp.where(is_held(piece), 1 / pace.softness, 0)
-    load = -(search.force + damping * search.d + model.normals(soft.change(piece)))
+    stiffness = jnp.where(is_held(piece), 1 / soft.softness, 0)
+    closing = fixed.wary & (search.steps == 0)
+    force = jnp.where(closing, 0, search.force + damping * search.d)
+    load = -(force + model.normals(soft.change(piece)))
     step = newton.solve(model, damping + stiffness[:n], stiffness[n:], load, going)
     convex = jnp.all(jnp.isfinite(step))
     step = jnp.where(convex, step, 0)
@@ -117,10 +125,13 @@ def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Se
     soft = soft.moved(length * w)
     found = jnp.where(convex, soft.piece(), piece)
     change = soft.change(found)
-    noise = 8 * eps(w) * (largest(change) + largest(step) / pace.softness)
+    noise = 8 * eps(w) * (largest(change) + largest(step) / soft.softness)
     exact = jnp.all(jnp.abs(change - soft.change(piece)) <= noise + eps(w) * jnp.abs(fixed.y))
     steps = search.steps + convex.astype(jnp.int32)
-    ended = convex & ((exact & (length == 1)) | (steps >= 30 + len(w) // 4))
+    ended = convex & (
+        (exact & (length == 1) & ~closing & (search.polished | ~fixed.careful))
+        | (steps >= 30 + len(w))
+    )
     ended |= (search.bold & (steps >= _BOLD_STEPS)) | (search.total >= _most_steps(problem))
     more = 10 * jnp.maximum(pace.damping, 8 * eps(w))
     return _Search(
@@ -132,6 +143,7 @@ def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Se
         bold=search.bold & ~(exact & convex),
         steps=steps,
         total=search.total + 1,
+        polished=exact & (length == 1) & ~closing,
         ended=ended,
     )
 
@@ -146,12 +158,12 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
     """Take the move, measure what is left, and judge it."""
     model, limits, n = problem.model, problem.limits, len(last.x)
     moved = (search.total > 0) & ~search.bold
-    soft = Softened(limits, last.y, search.room, search.pace.softness)
+    soft = Softened(limits, last.y, search.room, search.pace.softness * last.shares)
     d = jnp.where(moved, search.d, 0)
-    y = jnp.where(moved, flushed(soft.multipliers(search.piece), last.y), last.y)
-    x = _snapped(limits.corners, search.piece, last.x + d, last.x)
-    misfit = carried_misfit(model, x, problem.b, last.misfit, d)
-    force, terms = model.force(x, problem.q, misfit, y[n:])
+    y = jnp.where(moved, flushed(soft.multipliers(search.piece), last.y, last.number), last.y)
+    x = _snapped(limits.corners, search.piece, flushed(last.x + d, last.x, last.number))
+    misfit = carried_misfit(model, x, problem.b, last.misfit, d, last.number)
+    force, terms, own = model.force(x, problem.q, misfit, y[n:])
 
     # Bounds hold exactly, and rows to their rounding.
     room, sizes = limits.corners.minus(model.values(x)), model.value_terms(x)
@@ -168,12 +180,20 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
     dy, on_corner = y - last.y, is_held(search.piece) & (room.of(search.piece) == 0)
     y = jnp.concatenate([jnp.where(on_corner[:n] | (held & stationary), bound, y[:n]), y[n:]])
     force += y[:n]
-    pace = select(moved, search.pace.after(d, dy), search.pace)
+    pace = select(moved, search.pace.after(d, last.shares * dy), search.pace)
     soft_rows, slow = pace.lags(search.pace)
     soft_rows, slow = soft_rows & ~held, slow & ~stationary
 
     # A large move may have left an error that large terms hide. One more round would show it.
-    passed = moved & held & stationary & ((largest(d) <= largest(x) / 64) | (last.calm > 0))
+    passed = (
+        moved
+        & held
+        & stationary
+        & ((largest(d) <= largest(x) / 64) | (last.calm > 0) | (largest(x) == 0))
+    )
+    # Multipliers of dependent rows can be huge and cancel, and would excuse any error.
+    bloated = passed & ~last.deflated & (largest(y[n:]) > 64 * own) & (own > 0)
+    passed &= ~bloated
     spent = (last.number >= _MOST_ROUNDS) | (search.total >= _most_steps(problem))
     status = jnp.where(spent | ~jnp.all(jnp.isfinite(force)), Status.STALLED.value, last.status)
     status = jnp.where(passed, Status.CONVERGED.value, status)
@@ -189,25 +209,31 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
     hidden = passed & hides_a_slope(problem, x)
     status = jnp.where(hidden, Status.STALLED.value, status)
 
+    y, force = select(bloated, (0 * y, force - model.normals(y)), (y, force))
     quiet = moved & is_rounding(force, terms) & (held | is_rounding(pace.breach[None], x))
-    this = _Round(x, y, misfit, last.number + 1, jnp.where(quiet, last.calm + 1, 0), status)
+    shares = jnp.where(quiet, jnp.clip(divide(sizes, largest(x)), eps(x) ** 0.25, 1), 1)
+    wary, calm = moved & (search.steps > 3) & ~quiet, jnp.where(quiet, last.calm + 1, 0)
+    careful = (calm >= 2) | ((soft_rows | slow) & ~wary)
+    this = _Round(
+        x, y, misfit, shares, wary, careful, last.deflated | bloated, last.number + 1, calm, status
+    )
     return this, _Search(
         d=jnp.zeros_like(d),
         force=jnp.where(last.calm > 0, beyond_rounding(force, terms), force),
-        room=jax.tree.map(lambda gap: beyond_rounding(gap, sizes), room),
+        room=jax.tree.map(lambda gap: jnp.where(jnp.abs(gap) <= reach / 2, 0, gap), room),
         piece=search.piece,
         pace=_next_pace(problem, this, search, pace, soft_rows, slow),
         bold=search.bold & (search.total == 0),
         steps=jnp.int32(0),
         total=search.total,
+        polished=jnp.bool_(False),
         ended=jnp.bool_(False),
     )
 
 
-def _snapped(corners: Corners, piece: Array, x: Array, old: Array) -> Array:
-    """`x` with its noise flushed, and on its bounds and kinks where it is within rounding of them."""
+def _snapped(corners: Corners, piece: Array, x: Array) -> Array:
+    """`x`, put on its bounds and kinks where it is within rounding of them."""
     n, unit = len(x), 8 * eps(x)
-    x = flushed(x, old)
     held, inside = is_held(piece)[:n], jnp.clip(x, corners.low[:n], corners.high[:n])
     target = jnp.where(held, corners.of(piece)[:n], inside)
     reach = unit * jnp.where(held, largest(x), jnp.abs(x))
@@ -220,8 +246,12 @@ def _next_pace(
     """Harden what lags, and by more after an easy round. A bold round that failed starts again."""
     x, moved = this.x, search.total > 0
     if problem.model.hessian is not None:  # only conjugate gradients mind hard limits
-        soft_rows |= moved & (pace.softness > usual_softness(x))
-        slow |= moved & (pace.damping > usual_softness(x))
+        easy = moved & ~this.wary
+        soft_rows |= easy & (pace.softness > usual_softness(x))
+        slow |= easy & (pace.damping > usual_softness(x))
+    soft_rows &= (this.calm == 0) | (this.calm > 5)
+    soft_rows &= ~this.wary | (pace.breach > pace.drag / 10)
+    slow &= ~this.wary | (pace.drag > pace.breach / 10)
     factor = jnp.where(search.steps <= 2, eps(x) ** -0.2, jnp.asarray(10, x.dtype))
     pace = pace.tightened(soft_rows, slow, factor, x, this.y)
     return select(moved & search.bold, Pace.starting(x, _GENTLE, _GENTLE), pace)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, matmul
+from jaxcd._core.numerics import DENSE_LIMIT, divide, largest, matmul
 from jaxcd._linalg.dense import Dense
 from jaxcd._linalg.matrix import to_dense
 from jaxcd._objectives.form import Form
@@ -62,14 +62,16 @@ class Model(NamedTuple):
         n = len(self.ridge)
         return y[:n] + self.C.tdot(y[n:])
 
-    def force(self, x: Array, q: Array, misfit: Array, row: Array) -> tuple[Array, Array]:
-        """The gradient plus `C'row`, and its terms, given `misfit = weights (A x - b)`.
+    def force(self, x: Array, q: Array, misfit: Array, row: Array) -> tuple[Array, ...]:
+        """The gradient plus `C'row`, its terms, and the gradient's largest.
+
+        It is given `misfit = weights (A x - b)`.
 
         The terms that may dwarf `x` come first, so that they cancel exactly if they can.
         """
         force = q + self.C.tdot(row) + self.A.tdot(misfit) + self.direct(x)
-        terms = self.C.abs_tdot(jnp.abs(row)) + self.A.abs_tdot(jnp.abs(misfit))
-        return force, terms + jnp.abs(q) + self.direct_terms(x)
+        own = jnp.abs(q) + self.A.abs_tdot(jnp.abs(misfit)) + self.direct_terms(x)
+        return force, own + self.C.abs_tdot(jnp.abs(row)), largest(own)
 
 
 class _Rows(NamedTuple):

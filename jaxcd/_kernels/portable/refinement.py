@@ -57,19 +57,21 @@ def usual_softness(like: Array) -> float:
     return 2 * eps(like) ** 0.5
 
 
-def flushed(new: Array, old: Array) -> Array:
+def flushed(new: Array, old: Array, number: Array) -> Array:
     """`new`, with exact zeros in place of what looks like noise.
 
     An equation whose terms should all be 0 would never hold to its own rounding otherwise. An entry
     is noise if it is below the rounding of the largest, and is shrinking or lost in the last step.
-    A true entry that is taken for noise comes back in the next step, and then stays.
+    A true entry that is taken for noise comes back in the next step. So that it can stay, two
+    of every four later rounds, counted by `number`, flush nothing.
     """
     size, step, own = largest(new), largest(new - old), jnp.abs(new)
     noise = (own <= 8 * eps(new) * size) & ((own <= step / 4) | (own <= 0.9 * jnp.abs(old)))
-    return jnp.where(noise | (size <= jnp.minimum(step / 16, eps(new) ** 0.5)), 0, new)
+    noise |= size <= jnp.minimum(step * eps(new) ** 0.2, eps(new) ** 0.5)
+    return jnp.where(noise & ((number < 6) | (number & 2 == 0)), 0, new)
 
 
-def carried_misfit(model: Model, x: Array, b: Any, misfit: Array, d: Array) -> Array:
+def carried_misfit(model: Model, x: Array, b: Any, misfit: Array, d: Array, number: Array) -> Array:
     """`weights (A x - b)` after a move by `d`, as a multiplier in its own right.
 
     Computed afresh, the misfit of a heavy row would be all rounding, and its force would hide the
@@ -78,7 +80,7 @@ def carried_misfit(model: Model, x: Array, b: Any, misfit: Array, d: Array) -> A
     if not len(misfit):
         return misfit
     A, weights = model.A, model.weights
-    fresh, carried = weights * (A.dot(x) - b), flushed(misfit + weights * A.dot(d), misfit)
+    fresh, carried = weights * (A.dot(x) - b), flushed(misfit + weights * A.dot(d), misfit, number)
     terms = jnp.abs(weights) * (A.abs_dot(jnp.abs(x)) + jnp.abs(b))
     return jnp.where(jnp.abs(carried - fresh) <= ROUNDINGS * eps(x) * terms, carried, fresh)
 
