@@ -12,7 +12,6 @@ namespace jaxcd::sparse {
 namespace {
 
 constexpr double kMaxExponent = 300;
-constexpr double kNoLimit = 1e19;  // larger limits usually stand for infinity
 
 double power_of_two(double exponent) {
   const double biased = std::clamp(exponent, -kMaxExponent, kMaxExponent) + 1023.5;

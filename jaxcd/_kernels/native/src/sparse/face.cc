@@ -73,7 +73,7 @@ Index FaceSolver::move_items(double margin) {
 void FaceSolver::test() {
   candidate_.resize(model_.size());
   for (Index k = 0; k < model_.size(); ++k) candidate_[k] = model_.own_range(k, face[k]).clip(v_[k]);
-  const double error = optimality_.error_without_noise(candidate_);
+  const double error = optimality_.error_without_noise(candidate_, refinement_.first_scale());
   LOG("      test %.1e\n", error);
   if (!(error < best_error_)) return;
   best_error_ = error;
@@ -82,25 +82,34 @@ void FaceSolver::test() {
 
 // Returns how many items moved. A plain departure shows after the first solve, so the rest of the
 // refinement is spent only on a face that may be right.
-Index FaceSolver::solve_once() {
+Index FaceSolver::refine(double damping) {
   refinement_.begin(v_);
   if (!refinement_.is_over()) {
-    system_.factor({TUNE(FR,1e-7), model_.is_single() ? TUNE(FDS,1e-6) : TUNE(FD,1e-10), TUNE(FP,1e-14)}, v_, refinement_.terms());
+    const double rows = model_.is_single() ? TUNE(FDS,1e-6) : TUNE(FD,1e-10);
+    system_.factor({damping * TUNE(FR,1e-7), damping * rows, TUNE(FP,1e-14)}, v_, refinement_.terms());
   }
   const double first = refinement_.worst_residual();
-  int tests = 0;
-  for (int step = 0; !refinement_.is_over(); ++step) {
+  const double noise = model_.is_single() ? model_.epsilon : 1e3 * kEpsilon;
+  for (int tests = 0; !refinement_.is_over();) {
     refinement_.step(v_);
-    const double noise = 1e3 * kEpsilon * refinement_.scale();
-    const Index moved = move_items(noise + std::min(first * 1e-3, 1e2 * refinement_.worst_residual()) + (model_.is_single() ? model_.epsilon * refinement_.scale() : 0));
+    const double doubt = std::min(first * 1e-3, 1e2 * refinement_.worst_residual());
+    const Index moved = move_items(noise * refinement_.scale() + doubt);
     if (moved > 0) return moved;
-    if (refinement_.is_over() || refinement_.error_above_noise() > (model_.is_single() ? 1e-2 : 1) || ++tests > 3) continue;
+    const bool is_close = refinement_.error_above_noise() <= (model_.is_single() ? 1e-2 : 1);
+    if (refinement_.is_over() || !is_close || ++tests > 3) continue;
     test();
     if (is_solved()) return 0;
   }
   test();
-  if (is_solved()) return 0;
-  return move_items(kFloor * refinement_.scale());
+  return 0;
+}
+
+// Equations that nearly hold may only be kept from it by the regularisation.
+Index FaceSolver::solve_once() {
+  Index moved = refine(1);
+  const bool nearly = refinement_.worst_residual() < TUNE(NEARLY,1e-5) * refinement_.scale();
+  if (moved == 0 && !is_solved() && refinement_.error() > 1 && nearly) moved = refine(TUNE(DAMP,1e-4));
+  return moved > 0 || is_solved() ? moved : move_items(kFloor * refinement_.scale());
 }
 
 int FaceSolver::settle(const Reals& centre, int limit) {

@@ -31,6 +31,7 @@ class FaceSolver {
 
  private:
   void hold(const Reals& centre);
+  Index refine(double damping);
   Index solve_once();
   Index move_items(double margin);
   void test();

@@ -21,6 +21,7 @@ namespace jaxcd::sparse {
 
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+inline constexpr double kNoLimit = 1e18;  // larger limits usually stand for infinity
 
 struct Interval {
   double lo, hi;
@@ -130,6 +131,23 @@ struct Model {
   Sum row_times(Index k, const double* v) const;
   void multiply(const Reals& v, Reals& product) const;
   void multiply(const Reals& v, Reals& product, Reals& terms) const;
+};
+
+// An equation whose terms should all be 0 may keep this much of the largest terms of the system.
+inline constexpr double kFloor = 16 * kEpsilon * kEpsilon;
+
+// The largest terms among the equations of entries (kind 0), those of rows (kind 1), and the data.
+struct Scales {
+  double of_kind[2] = {};
+  double given = 0;
+
+  double overall() const { return std::max(of_kind[0], of_kind[1]); }
+
+  // Multipliers that have run away must not excuse a row, nor such entries a gradient.
+  double floor(int kind) const {
+    return kFloor * std::max({of_kind[kind], given, std::min(of_kind[1 - kind], 1e3 * given)}) +
+           std::numeric_limits<double>::min();
+  }
 };
 
 // Throws a Refusal if 32 bits cannot number that many places.

@@ -1,6 +1,5 @@
 #include "sparse/optimality.h"
 
-#include "sparse/refinement.h"
 #include "sparse/tune.h"
 
 namespace jaxcd::sparse {
@@ -27,7 +26,37 @@ double Optimality::error_of(Index k, double own, Model::Sum sum) const {
   if (nearest == image) return 0;
   if (!std::isfinite(nearest)) return kInfinity;
   const double terms = sum.terms + std::abs(model_.q[k]) + std::abs(nearest);
-  return std::abs(image - nearest) / (model_.allowance(k) * terms + floor_);
+  return std::abs(image - nearest) / (model_.allowance(k) * terms + scales_.floor(is_entry ? 0 : 1));
+}
+
+// False if multipliers that cancel are so large that their rounding could hide the gradient.
+bool Optimality::find_scales(const Reals& v) {
+  scales_ = {};
+  double gradient = 0;
+  double pull = 0;
+  for (Index j = 0; j < model_.entries; ++j) {
+    const Cost& cost = model_.costs[j];
+    if (cost.is_fixed()) continue;
+    const double slope = std::abs(model_.q[j]) + std::abs(cost.above);
+    gradient = std::max(gradient, slope + std::abs(model_.diagonal[j] * v[j]));
+    if (v[j] == cost.lower || v[j] == cost.upper) {
+      scales_.given = std::max(scales_.given, std::abs(v[j]));
+      continue;
+    }
+    pull = std::max(pull, terms_[j]);
+    scales_.of_kind[0] = std::max(scales_.of_kind[0], terms_[j] + slope);
+    scales_.given = std::max(scales_.given, slope);
+  }
+  for (Index i = model_.entries; i < model_.size(); ++i) {
+    const Cost& cost = model_.costs[i];
+    if (v[i] == 0 && !cost.is_fixed()) continue;
+    scales_.of_kind[1] = std::max(scales_.of_kind[1], terms_[i]);
+    const double limit = std::abs(cost.values_with(v[i]).clip(0));
+    scales_.given = std::max(scales_.given, limit < kInfinity ? limit : 0);
+    if (model_.diagonal[i] != 0) gradient = std::max(gradient, terms_[i] / -model_.diagonal[i]);
+    if (v[i] == cost.above) gradient = std::max(gradient, std::abs(v[i]));
+  }
+  return gradient == 0 || pull * std::pow(model_.epsilon, 0.7) <= gradient;
 }
 
 double Optimality::error(Reals& v) {
@@ -39,16 +68,7 @@ double Optimality::error(Reals& v) {
   }
   model_.multiply(v, product_, terms_);
   failing_.clear();
-  if (!all_finite(terms_)) return kInfinity;
-  scales_[0] = scales_[1] = 0;
-  for (Index j = 0; j < model_.entries; ++j) {
-    const bool is_free = v[j] > model_.costs[j].lower && v[j] < model_.costs[j].upper;
-    if (is_free) scales_[0] = std::max(scales_[0], terms_[j] + std::abs(model_.q[j]));
-  }
-  for (Index i = model_.entries; i < size; ++i) {
-    if (v[i] != 0 || model_.costs[i].is_fixed()) scales_[1] = std::max(scales_[1], terms_[i]);
-  }
-  floor_ = kFloor * std::max(scales_[0], scales_[1]);
+  if (!all_finite(terms_) || !find_scales(v)) return kInfinity;
   double worst = 0;
   for (std::int32_t k = 0; k < size; ++k) {
     const double error = error_of(k, v[k], {product_[k], terms_[k]});
@@ -56,16 +76,15 @@ double Optimality::error(Reals& v) {
     worst = std::max(worst, error);
   }
   if (TUNE(V,0) > 1) for (size_t f = 0; f < std::min<size_t>(failing_.size(), 4); ++f) { Index k = failing_[f];
-    LOG("        fails %ld/%zu %s err %.1e own %.1e image %.1e terms %.1e scale %.1e [%g %g]\n", k, failing_.size(), k < model_.entries ? "entry" : "row", error_of(k, v[k], {product_[k], terms_[k]}), v[k], product_[k] + model_.q[k], terms_[k], scales_[k>=model_.entries], model_.costs[k].lower, model_.costs[k].upper); }
+    LOG("        fails %ld/%zu %s err %.1e own %.1e image %.1e terms %.1e scale %.1e [%g %g]\n", k, failing_.size(), k < model_.entries ? "entry" : "row", error_of(k, v[k], {product_[k], terms_[k]}), v[k], product_[k] + model_.q[k], terms_[k], scales_.of_kind[k>=model_.entries], model_.costs[k].lower, model_.costs[k].upper); }
   return worst;
 }
 
 // Zeroing an unknown can upset its other equations, so those that hold only noise are looked at again.
-bool Optimality::flush(Reals& v) {
+bool Optimality::flush(Reals& v, double scale) {
   const Pattern& pattern = model_.pattern;
-  const double overall = std::max(scales_[0], scales_[1]);
   const auto is_noise = [&](Index k) {
-    return terms_[k] <= model_.noise() * std::max(scales_[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * overall);
+    return terms_[k] <= model_.noise() * std::max(scales_.of_kind[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * scale);
   };
   listed_.assign(model_.size(), false);
   for (const Index k : failing_) listed_[k] = true;
@@ -98,9 +117,9 @@ bool Optimality::flush(Reals& v) {
   return changed;
 }
 
-double Optimality::error_without_noise(Reals& v) {
+double Optimality::error_without_noise(Reals& v, double scale) {
   const double before = error(v);
-  return before > 1 && flush(v) ? error(v) : before;
+  return before > 1 && flush(v, std::max(scale, scales_.overall())) ? error(v) : before;
 }
 
 }  // namespace jaxcd::sparse

@@ -17,17 +17,18 @@ class Optimality {
   // bounds, and is first rounded to the caller's precision.
   double error(Reals& v);
 
-  // The same, after setting to zero the unknowns of failing equations that hold only noise.
-  double error_without_noise(Reals& v);
+  // The same, after setting to zero the unknowns of failing equations that hold only noise. That
+  // is judged beside the largest terms, or beside `scale`, those that v was computed from.
+  double error_without_noise(Reals& v, double scale);
 
  private:
   double error_of(Index k, double own, Model::Sum sum) const;
-  bool flush(Reals& v);
+  bool find_scales(const Reals& v);
+  bool flush(Reals& v, double scale);
 
   const Model& model_;
   double tol_;
-  double scales_[2] = {};  // the largest terms of free entries and of active rows
-  double floor_ = 0;
+  Scales scales_;
   Reals product_, terms_;
   Integers failing_;
   std::vector<bool> listed_;

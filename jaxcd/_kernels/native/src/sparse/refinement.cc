@@ -10,34 +10,40 @@ constexpr double kSlow = 0.03;
 
 }  // namespace
 
-// A residual within the rounding of its own equation is taken for 0. Solving for it would only put
-// fresh noise into equations with smaller terms.
-void Refinement::measure(const Reals& v) {
+void Refinement::find_scales() {
   const Model& model = system_.model();
-  model.multiply(v, product_, terms_);
-  residual_.resize(model.size());
   const Index ends[] = {0, model.entries, model.size()};
   for (int kind = 0; kind < 2; ++kind) {
     double most = 0;
     for (Index k = ends[kind]; k < ends[kind + 1]; ++k) {
       most = std::max(most, system_.is_held(k) ? 0 : terms_[k] + target_terms[k]);
     }
-    scales_[kind] = most;
+    scales_.of_kind[kind] = most;
   }
-  const double floor = kFloor * scale() + std::numeric_limits<double>::min();
+}
+
+// A residual within the rounding of its own equation is taken for 0. Solving for it would only put
+// fresh noise into equations with smaller terms.
+void Refinement::measure(const Reals& v) {
+  const Model& model = system_.model();
+  model.multiply(v, product_, terms_);
+  find_scales();
+  residual_.resize(model.size());
+  const Index ends[] = {0, model.entries, model.size()};
   const double aim = (model.is_single() ? 1.0 : TUNE(AIM,0.3)) * kEpsilon / model.epsilon;
   double error = 0;
   double clear = 0;
   double worst = 0;
   for (int kind = 0; kind < 2; ++kind) {
-    const double noise = model.noise() * scales_[kind];
+    const double floor = scales_.floor(kind);
+    const double noise = model.noise() * scales_.of_kind[kind];
     double norm = 0;
     for (Index k = ends[kind]; k < ends[kind + 1]; ++k) {
       const double residual = system_.is_held(k) ? 0 : target[k] - product_[k];
       const double allowed = model.allowance(k) * (terms_[k] + target_terms[k]);
       const double own = std::abs(residual) / (allowed + floor);
       error = std::max(error, own);
-      clear = std::max(clear, terms_[k] > noise ? own : 0);
+      clear = std::max(clear, terms_[k] + target_terms[k] > noise ? own : 0);
       worst = std::max(worst, std::abs(residual));
       residual_[k] = std::abs(residual) <= aim * allowed + floor / 2 ? 0 : residual;
       norm += std::abs(residual_[k]);
@@ -52,30 +58,35 @@ void Refinement::measure(const Reals& v) {
 void Refinement::begin(const Reals& v) {
   steps_ = idle_ = 0;
   contraction_ = 0;
+  scales_.given = largest(target_terms);
   measure(v);
+  scales_.given = std::max(scales_.given, scale());
+  first_scale_ = scale();
 }
 
+// Plain corrections come first. Where they are slow, every other one is by the Krylov method.
 void Refinement::step(Reals& v) {
   const Model& model = system_.model();
   const double before[] = {norms_[0], norms_[1]};
-  const auto weight = [&](int kind) { return 1 / (scales_[kind] + 1e-6 * scale()); };
+  const auto weight = [&](int kind) { return 1 / (scales_.of_kind[kind] + 1e-6 * scale()); };
   ++steps_;
   if (before[0] + before[1] == 0) return;
-  if (contraction_ > kSlow && steps_ > 2 && idle_ == 0 + (steps_==3 ? idle_ : 0)) {
+  closely_ = steps_ > 2 && (closely_ ? idle_ == 0 : contraction_ > kSlow);
+  if (closely_) {
     weights_.resize(model.size());
-    std::fill(weights_.begin(), weights_.begin() + model.entries, weight(0));
-    std::fill(weights_.begin() + model.entries, weights_.end(), weight(1));
-    system_.solve_closely(residual_, weights_, kSlow, kMaxKrylov, v);
-    measure(v);
+    for (Index k = 0; k < model.size(); ++k) {
+      weights_[k] = 1 / (terms_[k] + target_terms[k] + TUNE(WFL,1e-6) / weight(k < model.entries ? 0 : 1));
+    }
+    system_.solve_closely(residual_, weights_, TUNE(KRED,1e-3), kMaxKrylov, v);
   } else {
     system_.solve(residual_);
     for (Index k = 0; k < model.size(); ++k) v[k] += residual_[k];
-    measure(v);
   }
+  measure(v);
   contraction_ = (norms_[0] * weight(0) + norms_[1] * weight(1)) /
                  (before[0] * weight(0) + before[1] * weight(1));
   idle_ = contraction_ < 0.7 ? 0 : idle_ + 1;
-  LOG("      refine %d error %.1e norms %.1e %.1e scales %.1e %.1e contraction %.1e\n", steps_, error_, norms_[0], norms_[1], scales_[0], scales_[1], contraction_);
+  LOG("      refine %d error %.1e norms %.1e %.1e scales %.1e %.1e contraction %.1e\n", steps_, error_, norms_[0], norms_[1], scales_.of_kind[0], scales_.of_kind[1], contraction_);
 }
 
 bool Refinement::is_over() const {

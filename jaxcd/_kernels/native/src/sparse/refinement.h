@@ -5,9 +5,6 @@
 
 namespace jaxcd::sparse {
 
-// An equation whose terms should all be 0 may keep this much of the largest terms of the system.
-inline constexpr double kFloor = 16 * kEpsilon * kEpsilon;
-
 class Refinement {
  public:
   explicit Refinement(System& system) : system_(system) {}
@@ -29,7 +26,8 @@ class Refinement {
   const Reals& terms() const { return terms_; }
 
   // The largest terms, and the largest residual, of any equation.
-  double scale() const { return std::max(scales_[0], scales_[1]); }
+  double scale() const { return scales_.overall(); }
+  double first_scale() const { return first_scale_; }
   double worst_residual() const { return worst_residual_; }
 
   // The largest residual of an equation over what it may keep.
@@ -43,18 +41,21 @@ class Refinement {
   bool is_over() const;
 
  private:
+  void find_scales();
   void measure(const Reals& v);
 
   System& system_;
   Reals product_, terms_, residual_, weights_;
-  double scales_[2] = {};  // of the entries' equations and of the rows'
+  Scales scales_;
   double norms_[2] = {};
   double worst_residual_ = 0;
+  double first_scale_ = 0;
   double error_ = 0;
   double error_above_noise_ = 0;
   double contraction_ = 0;
   int steps_ = 0;
   int idle_ = 0;
+  bool closely_ = false;
 };
 
 }  // namespace jaxcd::sparse

@@ -7,6 +7,15 @@ namespace {
 constexpr int kMaxRounds = 20;
 constexpr int kMaxInteriorSteps = 300;
 
+// Of the values that are more than noise beside the largest.
+double middle_size(Reals& values) {
+  const double noise = 1e-12 * largest(values);
+  for (double& value : values) value = std::abs(value);
+  const auto is_noise = [&](double value) { return value <= noise; };
+  values.erase(std::remove_if(values.begin(), values.end(), is_noise), values.end());
+  return values.empty() ? 0 : median(values);
+}
+
 }  // namespace
 
 // The first round is free if it only confirms the start, so it is taken even with no steps allowed.
@@ -42,13 +51,14 @@ bool Search::try_guess() {
 // been solved in vain, limits that would be lost in a row of entries of middle size become 0.
 bool Search::zero_negligible_limits() {
   if (best().empty()) return false;
-  const double noise = 1e-12 * largest(best(), 0, model_.entries);
-  Reals sizes;
-  for (Index j = 0; j < model_.entries; ++j) {
-    if (std::abs(best()[j]) > noise) sizes.push_back(std::abs(best()[j]));
+  Reals sizes(best().begin(), best().begin() + model_.entries);
+  Reals limits;
+  for (Index k = 0; k < model_.first_square; ++k) {
+    for (const double limit : {model_.costs[k].lower, model_.costs[k].kink}) {
+      if (std::abs(limit) < kNoLimit) limits.push_back(limit);
+    }
   }
-  if (sizes.empty()) return false;
-  const double rounding = TUNE(SNAP,16) * model_.epsilon * median(sizes);
+  const double rounding = 16 * model_.epsilon * std::min(middle_size(sizes), 1e2 * middle_size(limits));
   bool changed = false;
   for (Index i = model_.entries; i < model_.first_square; ++i) {
     if (model_.diagonal[i] != 0) continue;
