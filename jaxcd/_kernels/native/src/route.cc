@@ -13,7 +13,7 @@ std::unique_ptr<Solver<T>> make_solver(const Objective<T>& objective, const Doma
   // In this order: separable (a diagonal Hessian, unless the domain is one polyhedral block),
   // sparse (sparse rows, or polyhedral blocks with too many variables for dense), large, dense.
   if (separable::suits(objective, domain)) return separable::make_solver<T>(threads);
-  if (sparse::suits(domain)) return sparse::make_solver<T>(threads);
+  if (sparse::suits(objective, domain)) return sparse::make_solver<T>(threads);
   if (large::suits(objective, domain)) return large::make_solver<T>(threads);
   return dense::make_solver<T>(threads);
 }

@@ -46,7 +46,7 @@ Found search(Model& model, Threads& threads, const Reals* start = nullptr) {
 bool proves_empty(const Model& set, const Reals& v) {
   double sum = 0;
   double rounding = 0;
-  const double floor = kFloor * largest(v, set.entries, set.size());
+  const double floor = kEpsilon * largest(v, set.entries, set.size());
   for (Index k = 0; k < set.size(); ++k) {
     Model::Sum multiplier{v[k], std::abs(v[k])};
     if (k < set.entries) {
@@ -116,12 +116,14 @@ Model steepest_ray(const Model& model) {
 }  // namespace
 
 // The multipliers of the least squares of the violations are such a proof, if there is one.
-bool is_proved_empty(const Model& model, Threads& threads) {
+bool is_proved_empty(const Model& model, Threads& threads, const Reals& near) {
   if (model.first_square == model.entries) return false;
   LOG("EMPTY?\n");
   Model set = feasible_set(model, false);
   std::fill(set.diagonal.begin() + set.entries, set.diagonal.end(), -1.0);
-  const Found found = search(set, threads);
+  Reals start(near.begin(), near.begin() + set.entries);
+  start.resize(set.size(), 0.0);
+  const Found found = search(set, threads, &start);
   return !found.v.empty() && proves_empty(set, found.v);
 }
 
@@ -146,9 +148,19 @@ bool has_falling_ray(const Model& model, Threads& threads) {
 }
 
 bool is_suspiciously_large(const Model& model, const Reals& v) {
-  const double rounding = 1e3 * model.epsilon * largest(v, 0, model.entries);
   const double slope = largest(model.q);
-  return slope > 0 && rounding > slope && entries_can_escape(model);
+  if (slope == 0 || !entries_can_escape(model)) return false;
+  if (1e3 * model.epsilon * largest(v, 0, model.entries) > slope) return true;
+  Reals x(v.begin(), v.begin() + model.entries);
+  x.resize(model.size(), 0.0);
+  Reals product;
+  Reals terms;
+  model.multiply(x, product, terms);
+  const double cancelling = model.is_single() ? 1e2 : 1e8;
+  const auto cancels = [&](Index begin, Index end) {
+    return largest(terms, begin, end) > cancelling * std::max(slope, largest(product, begin, end));
+  };
+  return cancels(0, model.entries) || cancels(model.first_square, model.size());
 }
 
 bool project(const Model& model, Threads& threads, Reals& v) {

@@ -7,7 +7,8 @@
 namespace jaxcd::sparse {
 
 // Whether there are multipliers that add the limits up to 0 <= a negative number, beyond rounding.
-bool is_proved_empty(const Model& model, Threads& threads);
+// The search starts from the entries of `near`.
+bool is_proved_empty(const Model& model, Threads& threads, const Reals& near);
 
 // Whether there is a ray that no limit stops, on which f is flat to rounding and falls.
 bool has_falling_ray(const Model& model, Threads& threads);

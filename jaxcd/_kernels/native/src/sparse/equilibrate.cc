@@ -59,13 +59,8 @@ class Exponents {
     }
   }
 
-  Reals find() {
+  Reals find(bool whole) {
     const Index n = model_.entries;
-    for (Index j = 0; j < n; ++j) {
-      if (model_.diagonal[j] != 0) e_[j] = -rough_log(model_.diagonal[j]) / 2;
-    }
-    const double mean = curvature_of_entries();
-    for (Index j = 0; j < n; ++j) e_[j] = TUNE(S0,0) * (model_.diagonal[j] != 0 ? e_[j] - mean : 0);
     for (int sweep = 0; sweep < TUNE(GEO,2); ++sweep) {
       for (Index i = n; i < model_.size(); ++i) centre(i, 0);
       const double level = curvature().value();
@@ -77,6 +72,9 @@ class Exponents {
     }
     const double shift = objective_size() / 2;
     for (Index k = 0; k < model_.size(); ++k) e_[k] += k < n ? -shift : shift;
+    for (int sweep = 0; sweep < (whole ? 2 : TUNE(WHOLE,0)); ++sweep) {
+      for (Index k = model_.size() - 1; k >= 0; --k) fit_diagonal(k);
+    }
     scale_unlinked();
     return e_;
   }
@@ -88,14 +86,6 @@ class Exponents {
   };
 
   bool is_linked(Index k) const { return starts_[k + 1] > starts_[k]; }
-
-  double curvature_of_entries() const {
-    Mean mean;
-    for (Index j = 0; j < model_.entries; ++j) {
-      if (model_.diagonal[j] != 0) mean.add(e_[j]);
-    }
-    return mean.value();
-  }
 
   void centre(Index k, double level) {
     if (!is_linked(k)) return;
@@ -114,6 +104,11 @@ class Exponents {
       most = std::max(most, links_[p].log + e_[links_[p].other]);
     }
     return most + e_[k];
+  }
+
+  void fit_diagonal(Index k) {
+    const double diagonal = model_.diagonal[k];
+    e_[k] -= diagonal == 0 ? excess(k) : std::max(excess(k), rough_log(diagonal) / 2 + e_[k]);
   }
 
   // Of the diagonal of P, and of the weights of squares.
@@ -181,9 +176,9 @@ class Exponents {
 
 }  // namespace
 
-void equilibrate(Model& model) {
+void equilibrate(Model& model, bool whole) {
   Reals& scale = model.scale;
-  scale = Exponents(model).find();
+  scale = Exponents(model).find(whole);
   for (double& entry : scale) entry = power_of_two(entry);
   for (Index k = 0; k < model.size(); ++k) {
     for (Index p = model.pattern.starts[k]; p < model.pattern.starts[k + 1]; ++p) {

@@ -25,7 +25,7 @@ void FaceSystemSolver::Equations::attach(const std::vector<bool>& takes_part) {
       if (!takes_part[k] || !takes_part[model.pattern.index[p]]) model.values[p] = 0;
     }
   }
-  equilibrate(model);
+  equilibrate(model, true);
   system.attach(model);
   for (Index k = 0; k < model.size(); ++k) system.extra()[k] = takes_part[k] ? 0 : kInfinity;
   level = -1;
@@ -52,10 +52,13 @@ bool FaceSystemSolver::Equations::solve(Reals& v) {
     factor(attempt);
     v = first;
     refinement.begin(v);
-    refinement.finish(v);
-    const double visible = std::max(std::sqrt(model.epsilon) * given,
+    while (!refinement.is_over()) {
+      refinement.step(v);
+      if (refinement.error_above_noise() < 1 && refinement.contraction() > 0.1) break;
+    }
+    const double visible = std::max(std::max(32 * model.epsilon, 1e-9) * given,
                                     std::min(8 * kEpsilon * refinement.scale(), 0.05 * given));
-    if (refinement.error() <= 4 && refinement.worst_residual() <= visible) return true;
+    if (refinement.error() < kInfinity && refinement.error_above_noise() <= 4 && refinement.worst_residual() <= visible) return true;
   }
   return false;
 }
@@ -78,22 +81,27 @@ void FaceSystemSolver::prepare(const std::vector<bool>& takes_part) {
   if (dependent_) prepare_rows();
 }
 
-// A proximal step towards 0 shrinks any multipliers to nearly nothing, but for a part with C'y = 0.
+// Independent rows can take any values. Try some arbitrary ones.
 bool FaceSystemSolver::rows_may_be_dependent() {
-  const Index size = whole_.model.size();
+  const Model& model = whole_.model;
   if (largest(lengths_) == 0) return false;
   whole_.factor(0);
-  work_.resize(size);
+  Reals lacking(model.size());
   std::uint32_t state = 1;
-  for (Index k = 0; k < size; ++k) {
+  for (Index k = 0; k < model.size(); ++k) {
     state = state * 1664525U + 1013904223U;
-    work_[k] = is_hard(k) ? kLevels[0] * (state * 0x1p-31 - 1) : 0;
+    lacking[k] = is_hard(k) ? state * 0x1p-31 - 1 : 0;
   }
-  whole_.system.solve(work_);
-  for (Index k = 0; k < size; ++k) {
-    if (is_hard(k) && !(std::abs(work_[k]) < 1e-5)) return true;
+  Reals step;
+  for (int round = 0; round < 3; ++round) {
+    step = lacking;
+    whole_.system.solve(step);
+    for (Index k = model.entries; k < model.first_square; ++k) {
+      if (is_hard(k)) lacking[k] -= model.row_times(k, step.data()).value;
+    }
+    if (largest(lacking) < 1e-7) return false;
   }
-  return false;
+  return true;
 }
 
 void FaceSystemSolver::prepare_rows() {

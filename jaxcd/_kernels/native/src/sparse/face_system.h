@@ -44,7 +44,7 @@ class FaceSystemSolver {
   Equations whole_, rows_;
   bool dependent_ = false;
   Reals lengths_;  // squared, of each hard row on the free entries, in the caller's units
-  Reals work_, part_;
+  Reals part_;
 };
 
 }  // namespace jaxcd::sparse

@@ -26,6 +26,8 @@ Interior::Interior(System& system) : system_(system), model_(system.model()) {
   place_first_point();
   measure();
   first_mu_ = mu_;
+  first_sizes_[0] += sizes_[0];
+  first_sizes_[1] += sizes_[1];
 }
 
 void Interior::list_sides() {
@@ -90,6 +92,8 @@ void Interior::place_first_point() {
     logs += std::min(rough_log(1 + std::max(s_[a], 0.0) / stretch), TUNE(LCAP,30));
   }
   const double room = stretch * std::exp2(TUNE(ROOM,1) * logs / static_cast<double>(sides_ + 1));
+  first_sizes_[0] = room;
+  first_sizes_[1] = stretch;
   for (Index a = 0; a < sides_; ++a) {
     const double slack = s_[a];
     s_[a] = std::max(slack, 0.0) + room;
@@ -168,9 +172,13 @@ void Interior::factor() {
   std::fill(item_stiffness_.begin(), item_stiffness_.end(), 0.0);
   for (Index a = 0; a < sides_; ++a) item_stiffness_[owner_[a]] += stiffness_[a];
   Reals& extra = system_.extra();
-  for (Index j = 0; j < n; ++j) extra[j] = model_.costs[j].is_fixed() ? kInfinity : item_stiffness_[j];
+  const double tether = TUNE(TX,1e-3) * mu_ / (first_sizes_[0] * first_sizes_[0]);
+  const double give = TUNE(TY,1e-4) * mu_ / (first_sizes_[1] * first_sizes_[1]);
+  for (Index j = 0; j < n; ++j) {
+    extra[j] = model_.costs[j].is_fixed() ? kInfinity : item_stiffness_[j] + tether;
+  }
   for (Index i = n; i < model_.size(); ++i) {
-    extra[i] = model_.costs[i].is_fixed() ? 0 : 1 / item_stiffness_[i];
+    extra[i] = model_.costs[i].is_fixed() ? give : 1 / item_stiffness_[i];
   }
   system_.factor({TUNE(IR,1e-10), model_.is_single() ? TUNE(IDS,1e-7) : TUNE(ID,1e-11), TUNE(IP,1e-14)}, v_, terms_);
 }

@@ -70,6 +70,7 @@ class Interior {
   double errors_[2] = {};  // of the entries' equations and of the rows'
   double first_errors_[2] = {};
   double sizes_[2] = {};  // of x and of the multipliers
+  double first_sizes_[2] = {};
   double infeasibility_ = 1;
   double relative_gap_ = 1;
   Index changes_ = 0;

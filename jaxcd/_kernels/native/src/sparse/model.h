@@ -121,9 +121,6 @@ struct Model {
     return epsilon * (is_single() ? 4 : 7 + 0.25 * static_cast<double>(std::min<Index>(length, 160)));
   }
 
-  // Terms below this share of the largest of their kind may be nothing but noise.
-  double noise() const { return is_single() ? 1e-6 : 1e-13; }
-
   struct Sum {
     double value, terms;
   };
@@ -135,6 +132,9 @@ struct Model {
 
 // An equation whose terms should all be 0 may keep this much of the largest terms of the system.
 inline constexpr double kFloor = 16 * kEpsilon * kEpsilon;
+
+// Terms below this share of the largest of their kind may be nothing but noise.
+inline constexpr double kNoise = 1e-13;
 
 // The largest terms among the equations of entries (kind 0), those of rows (kind 1), and the data.
 struct Scales {
@@ -179,8 +179,9 @@ void Model::set_matrix(ForEach for_each) {
   starts.pop_back();
 }
 
-// Rescale, exactly, so that C has entries near 1, and x and y are likely of one size.
-void equilibrate(Model& model);
+// Rescale, exactly, so that C has entries near 1, and x and y are likely of one size. With
+// `whole`, a large diagonal is then brought down to 1 too.
+void equilibrate(Model& model, bool whole = false);
 
 // log2 |value| to within 0.09.
 inline double rough_log(double value) {

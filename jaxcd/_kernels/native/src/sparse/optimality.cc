@@ -12,7 +12,7 @@ double residual_of_entry(const Model& model, Index j, double x, double gradient)
   return std::abs(room.clip(moves.clip((cost.kink - x) * scale)));
 }
 
-double Optimality::error_of(Index k, double own, Model::Sum sum) const {
+double Optimality::error_of(Index k, double own, Model::Sum sum, double floor) const {
   const Cost& cost = model_.costs[k];
   const bool is_entry = k < model_.entries;
   const double image = sum.value + model_.q[k];
@@ -26,7 +26,7 @@ double Optimality::error_of(Index k, double own, Model::Sum sum) const {
   if (nearest == image) return 0;
   if (!std::isfinite(nearest)) return kInfinity;
   const double terms = sum.terms + std::abs(model_.q[k]) + std::abs(nearest);
-  return std::abs(image - nearest) / (model_.allowance(k) * terms + scales_.floor(is_entry ? 0 : 1));
+  return std::abs(image - nearest) / (model_.allowance(k) * terms + floor);
 }
 
 // False if multipliers that cancel are so large that their rounding could hide the gradient.
@@ -53,7 +53,7 @@ bool Optimality::find_scales(const Reals& v) {
     scales_.of_kind[1] = std::max(scales_.of_kind[1], terms_[i]);
     const double limit = std::abs(cost.values_with(v[i]).clip(0));
     scales_.given = std::max(scales_.given, limit < kInfinity ? limit : 0);
-    if (model_.diagonal[i] != 0) gradient = std::max(gradient, terms_[i] / -model_.diagonal[i]);
+    if (model_.diagonal[i] != 0) gradient = std::max(gradient, terms_[i] / std::abs(model_.diagonal[i]));
     if (v[i] == cost.above) gradient = std::max(gradient, std::abs(v[i]));
   }
   return gradient == 0 || pull * std::pow(model_.epsilon, 0.7) <= gradient;
@@ -71,20 +71,20 @@ double Optimality::error(Reals& v) {
   if (!all_finite(terms_) || !find_scales(v)) return kInfinity;
   double worst = 0;
   for (std::int32_t k = 0; k < size; ++k) {
-    const double error = error_of(k, v[k], {product_[k], terms_[k]});
-    if (error > 1) failing_.push_back(k);
-    worst = std::max(worst, error);
+    const Model::Sum sum{product_[k], terms_[k]};
+    if (error_of(k, v[k], sum, 0) <= 1) continue;
+    failing_.push_back(k);
+    worst = std::max(worst, error_of(k, v[k], sum, scales_.floor(k < model_.entries ? 0 : 1)));
   }
-  if (TUNE(V,0) > 1) for (size_t f = 0; f < std::min<size_t>(failing_.size(), 4); ++f) { Index k = failing_[f];
-    LOG("        fails %ld/%zu %s err %.1e own %.1e image %.1e terms %.1e scale %.1e [%g %g]\n", k, failing_.size(), k < model_.entries ? "entry" : "row", error_of(k, v[k], {product_[k], terms_[k]}), v[k], product_[k] + model_.q[k], terms_[k], scales_.of_kind[k>=model_.entries], model_.costs[k].lower, model_.costs[k].upper); }
   return worst;
 }
 
 // Zeroing an unknown can upset its other equations, so those that hold only noise are looked at again.
 bool Optimality::flush(Reals& v, double scale) {
   const Pattern& pattern = model_.pattern;
+  const double share = std::max(kNoise, 8 * model_.epsilon);
   const auto is_noise = [&](Index k) {
-    return terms_[k] <= model_.noise() * std::max(scales_.of_kind[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * scale);
+    return terms_[k] <= share * std::max(scales_.of_kind[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * scale);
   };
   listed_.assign(model_.size(), false);
   for (const Index k : failing_) listed_[k] = true;
@@ -108,7 +108,7 @@ bool Optimality::flush(Reals& v, double scale) {
     const std::int32_t k = failing_[next];
     listed_[k] = false;
     work -= 1 + pattern.starts[k + 1] - pattern.starts[k];
-    if (!is_noise(k) || error_of(k, v[k], model_.row_times(k, v.data())) <= 1) continue;
+    if (!is_noise(k) || error_of(k, v[k], model_.row_times(k, v.data()), 0) <= 1) continue;
     if (model_.diagonal[k] != 0) zero(k);
     for (Index p = pattern.starts[k]; p < pattern.starts[k + 1]; ++p) {
       if (model_.values[p] != 0) zero(pattern.index[p]);
@@ -119,7 +119,13 @@ bool Optimality::flush(Reals& v, double scale) {
 
 double Optimality::error_without_noise(Reals& v, double scale) {
   const double before = error(v);
-  return before > 1 && flush(v, std::max(scale, scales_.overall())) ? error(v) : before;
+  if (failing_.empty()) return before;
+  flushed_ = v;
+  if (!flush(flushed_, std::max(scale, scales_.overall()))) return before;
+  const double after = error(flushed_);
+  if (after > std::max(before, 1.0)) return before;
+  v.swap(flushed_);
+  return after;
 }
 
 }  // namespace jaxcd::sparse

@@ -13,7 +13,7 @@ class Optimality {
   // With `tol` of 0 or more, it bounds the residual of the entries instead.
   Optimality(const Model& model, double tol) : model_(model), tol_(tol) {}
 
-  // The largest violation over what is allowed, so at most 1 at a minimiser. v must be in the
+  // The largest violation over what is allowed, or at most 1 at a minimiser. v must be in the
   // bounds, and is first rounded to the caller's precision.
   double error(Reals& v);
 
@@ -22,15 +22,15 @@ class Optimality {
   double error_without_noise(Reals& v, double scale);
 
  private:
-  double error_of(Index k, double own, Model::Sum sum) const;
+  double error_of(Index k, double own, Model::Sum sum, double floor) const;
   bool find_scales(const Reals& v);
   bool flush(Reals& v, double scale);
 
   const Model& model_;
   double tol_;
   Scales scales_;
-  Reals product_, terms_;
-  Integers failing_;
+  Reals product_, terms_, flushed_;
+  Integers failing_;  // those that would fail without the floor
   std::vector<bool> listed_;
 };
 

@@ -133,9 +133,7 @@ bool read_matrix(const Objective<T>& objective, const Domain<T>& domain, Model& 
     for (Index i = 0; i < squares; ++i) {
       model.diagonal[model.first_square + i] = weight(i) == 0 ? -1 : -1.0 / weight(i);
     }
-    if (!is_finite(objective.weights, squares) || !is_nonnegative(objective.weights, squares)) {
-      return false;
-    }
+    if (!is_finite(objective.weights, squares)) return false;
   }
   return all_finite(model.values) && all_finite(model.diagonal);
 }

@@ -7,7 +7,7 @@
 
 namespace jaxcd::sparse {
 
-// K alone. False if a coefficient is not finite or a weight is negative.
+// K alone. False if a coefficient is not finite.
 template <class T>
 bool read_matrix(const Objective<T>& objective, const Domain<T>& domain, Model& model);
 

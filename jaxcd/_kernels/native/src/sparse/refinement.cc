@@ -36,7 +36,7 @@ void Refinement::measure(const Reals& v) {
   double worst = 0;
   for (int kind = 0; kind < 2; ++kind) {
     const double floor = scales_.floor(kind);
-    const double noise = model.noise() * scales_.of_kind[kind];
+    const double noise = kNoise * std::max(scales_.of_kind[kind], 1e-3 * scales_.given);
     double norm = 0;
     for (Index k = ends[kind]; k < ends[kind + 1]; ++k) {
       const double residual = system_.is_held(k) ? 0 : target[k] - product_[k];
@@ -95,10 +95,6 @@ bool Refinement::is_over() const {
   const bool slow = contraction_ > kSlow;
   const bool done = system_.model().is_single() ? error_ < 1e-4 || (slow && error_ < 0.1) : error_ < 0.7;
   return done || idle_ >= 3 || steps_ >= kMaxSteps;
-}
-
-void Refinement::finish(Reals& v) {
-  while (!is_over()) step(v);
 }
 
 }  // namespace jaxcd::sparse

@@ -18,9 +18,6 @@ class Refinement {
   // Correct v once, with the system's factor.
   void step(Reals& v);
 
-  // Step until nothing more is gained.
-  void finish(Reals& v);
-
   // K v and |K||v|, for all items.
   const Reals& product() const { return product_; }
   const Reals& terms() const { return terms_; }

@@ -1,7 +1,6 @@
 #include "sparse/solver.h"
 
-#include <array>
-
+#include "dense/solver.h"
 #include "sparse/auxiliary.h"
 #include "sparse/face_system.h"
 #include "sparse/read.h"
@@ -9,6 +8,11 @@
 
 namespace jaxcd::sparse {
 namespace {
+
+constexpr Index kDenseLimit = 2048;  // variables
+
+// A sparse solve costs about this many dense products for each stored number, and each item is worth ten.
+constexpr double kProductsPerNumber = 500;
 
 template <class T>
 void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answer) {
@@ -89,6 +93,10 @@ class SparseSolver final : public Solver<T> {
 
     Search search(model_, system_, problem.tol, std::max(problem.max_steps, 0));
     Status status = run(search, start);
+    if (status == Status::kStalled) {
+      if (minimise_densely(problem, answer)) return;
+      if (search.is_nearly_solved()) status = Status::kConverged;
+    }
     answer.steps = search.steps();
     Reals v = search.best();
     if (status == Status::kConverged) {
@@ -128,7 +136,10 @@ class SparseSolver final : public Solver<T> {
     Reals v(faces_.model().size(), 0.0);
     std::copy_n(system.force, n, v.begin());
     std::copy_n(system.change, m, v.begin() + n);
-    if (!faces_.solve(v)) return false;
+    if (!faces_.solve(v)) {
+      Solver<T>* dense = dense_solver(system.objective, system.domain);
+      return dense && dense->solve_on_face(system, dx, drow);
+    }
     std::copy_n(v.begin(), n, dx);
     std::copy_n(v.begin() + n, m, drow);
     return true;
@@ -139,11 +150,32 @@ class SparseSolver final : public Solver<T> {
     const bool solved = search.try_face_of(start) || search.run(kShortPatience);
     if (solved && !is_suspiciously_large(model_, search.best())) return Status::kConverged;
     if (!solved && search.is_out_of_steps()) return Status::kMaxSteps;
-    if (is_proved_empty(model_, threads_)) return Status::kInfeasible;
+    const bool is_near = search.is_nearly_solved();
+    if (is_proved_empty(model_, threads_, is_near ? search.best() : start)) return Status::kInfeasible;
     if (has_falling_ray(model_, threads_)) return Status::kUnbounded;
     if (solved || search.run(kLongPatience)) return Status::kConverged;
-    if (search.is_out_of_steps()) return Status::kMaxSteps;
-    return search.is_nearly_solved() ? Status::kConverged : Status::kStalled;
+    return search.is_out_of_steps() ? Status::kMaxSteps : Status::kStalled;
+  }
+
+  // Null if the problem is too large for it.
+  Solver<T>* dense_solver(const Objective<T>& objective, const Domain<T>& domain) {
+    const Index height = domain.rows + (objective.squares ? objective.matrix.rows : 0);
+    if (domain.size > kDenseLimit || height * domain.size > 8 * kDenseLimit * kDenseLimit) return nullptr;
+#ifdef BENCH
+    return nullptr;
+#else
+    if (!dense_) dense_ = dense::make_solver<T>(threads_);
+#endif
+    return dense_.get();
+  }
+
+  // The dense solver pivots, and follows negative curvature, so it can succeed where this one stalls.
+  bool minimise_densely(const Problem<T>& problem, Answer<T>& answer) {
+    Solver<T>* dense = dense_solver(problem.objective, problem.domain);
+    if (!dense) return false;
+    dense->minimise(problem, answer);
+    return answer.status == Status::kConverged || answer.status == Status::kUnbounded ||
+           answer.status == Status::kInfeasible;
   }
 
   // Without a minimiser, v becomes a feasible point near the last iterate, or empty if none is found.
@@ -160,7 +192,7 @@ class SparseSolver final : public Solver<T> {
       return status;
     }
     v.clear();
-    const bool empty = status == Status::kMaxSteps && is_proved_empty(model_, threads_);
+    const bool empty = status == Status::kMaxSteps && is_proved_empty(model_, threads_, start);
     return empty ? Status::kInfeasible : Status::kStalled;
   }
 
@@ -189,16 +221,37 @@ class SparseSolver final : public Solver<T> {
   Model model_;
   System system_;
   FaceSystemSolver faces_;
+  std::unique_ptr<Solver<T>> dense_;
   std::vector<const void*> prepared_;  // the arrays that `faces_` was prepared from
 };
 
 }  // namespace
 
 template <class T>
+bool suits(const Objective<T>& objective, const Domain<T>& domain) {
+  bool sparse = false;
+  bool polyhedral = false;
+  const Index height = domain.rows + (objective.squares ? objective.matrix.rows : 0);
+  Index numbers = objective.matrix.stored() + 10 * (domain.size + height);
+  for (const Group<T>& group : domain.groups) {
+    if (group.is_box()) continue;
+    sparse = sparse || group.is_sparse();
+    polyhedral = polyhedral || !group.is_section();
+    numbers += group.count * group.matrix.stored();
+  }
+  if (domain.size > kDenseLimit) return polyhedral;
+  const auto size = static_cast<double>(domain.size);
+  const double dense = size * size * static_cast<double>(domain.size + height);
+  return sparse && dense > kProductsPerNumber * static_cast<double>(numbers);
+}
+
+template <class T>
 std::unique_ptr<Solver<T>> make_solver(Threads& threads) {
   return std::make_unique<SparseSolver<T>>(threads);
 }
 
+template bool suits(const Objective<float>&, const Domain<float>&);
+template bool suits(const Objective<double>&, const Domain<double>&);
 template std::unique_ptr<Solver<float>> make_solver(Threads&);
 template std::unique_ptr<Solver<double>> make_solver(Threads&);
 

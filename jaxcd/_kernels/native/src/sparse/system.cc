@@ -92,6 +92,7 @@ void System::solve_closely(Reals& residual, const Reals& weights, double reducti
   if (static_cast<int>(directions_.size()) < limit) {
     directions_.resize(limit);
     images_.resize(limit);
+    noises_.resize(limit);
   }
   for (Index k = 0; k < size; ++k) residual[k] = is_held(k) ? 0 : residual[k] * weights[k];
   double square = dot(residual, residual);
@@ -108,13 +109,16 @@ void System::solve_closely(Reals& residual, const Reals& weights, double reducti
       image[k] = is_held(k) ? 0 : (image[k] + own) * weights[k];
       terms_[k] = is_held(k) ? 0 : terms_[k] * weights[k];
     }
+    double noise = model.epsilon * std::sqrt(dot(terms_, terms_));
     for (int earlier = 0; earlier < step; ++earlier) {
       const double share = dot(image, images_[earlier]);
       add_multiple(-share, images_[earlier], image);
       add_multiple(-share, directions_[earlier], direction);
+      noise += std::abs(share) * noises_[earlier];
     }
     const double length = std::sqrt(dot(image, image));
-    if (!(length > TUNE(FLAT,4) * model.epsilon * std::sqrt(dot(terms_, terms_)))) break;
+    if (!(length > TUNE(FLAT,4) * noise)) break;
+    noises_[step] = noise / length;
     for (Index k = 0; k < size; ++k) {
       image[k] *= 1 / length;
       direction[k] *= 1 / length;

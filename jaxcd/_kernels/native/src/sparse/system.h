@@ -49,7 +49,7 @@ class System {
   Pattern analysed_;
   Index analysed_entries_ = -1;
   std::unique_ptr<Ldl> ldl_;
-  Reals extra_, diagonal_, terms_, regularisation_;
+  Reals extra_, diagonal_, terms_, regularisation_, noises_;
   std::vector<Reals> directions_, images_;
 };
 
