@@ -2,6 +2,7 @@
 //
 // The matrix is stored by rows, which suits a pass over all of it. A sweep needs columns, so each
 // is copied out, with the rows' weights, the first time it is needed.
+#include "large/column_hessian.h"
 #include "large/model.h"
 #include "linalg/buffer.h"
 #include "linalg/products.h"
@@ -10,77 +11,39 @@
 namespace jaxcd::large {
 namespace {
 
-// A'A + diag(ridge), from the columns of A. The moves of a sweep collect in `image`, as A d.
-class DenseColumns final : public Hessian {
+class DenseColumns final : public ColumnHessian<DenseColumns> {
  public:
-  DenseColumns(Index rows, Threads& threads)
-      : rows_(rows), length_(linalg::padded(rows)), threads_(threads) {
-    image_.reserve(length_);
-    forget();
+  using ColumnHessian::ColumnHessian;
+
+  void choose(const Indices& entries, const std::vector<const double*>& all, const Values& ridge) {
+    select(entries, ridge, length(entries) * length_);
+    columns_.clear();
+    for (const Index j : entries) columns_.push_back(all[j]);
   }
 
-  std::vector<const double*> columns;
-  Values ridge;
+  double dot(Index j, const double* v) const { return linalg::dot(columns_[j], v, length_); }
+
+  void add_to(Index j, double factor, double* v) const {
+    linalg::add_multiple(factor, columns_[j], v, length_);
+  }
 
   Costs costs() const override {
-    const auto ridged = std::count_if(ridge.begin(), ridge.end(), [](double r) { return r > 0; });
     const auto column = static_cast<double>(length_);
-    return {2 * column, kBlockedCost * (column + 64), rows_ + ridged};
-  }
-
-  double multiply(const double* p, double* out) override {
-    const Index count = length(columns);
-    combination_.clear();
-    for (Index j = 0; j < count; ++j) combination_.add(columns[j], p[j], std::abs(p[j]));
-    combination_.evaluate(threads_, length_, image_.data());
-    linalg::dot_each(threads_, columns.data(), count, image_.data(), length_, out);
-    double curvature = linalg::dot(image_.data(), image_.data(), length_);
-    for (Index j = 0; j < count; ++j) {
-      out[j] += ridge[j] * p[j];
-      curvature += ridge[j] * p[j] * p[j];
-    }
-    forget();
-    return curvature;
+    return {2 * column, kBlockedCost * (column + 64), rank_, true};
   }
 
   void fill(const Indices& entries, Index first, double* const* rows) override {
     chosen_.clear();
-    for (const Index j : entries) chosen_.push_back(columns[j]);
+    for (const Index j : entries) chosen_.push_back(columns_[j]);
     linalg::gram(threads_, chosen_.data(), first, length(entries), length_, rows);
-    for (Index a = first; a < length(entries); ++a) rows[a][a] += ridge[entries[a]];
+    for (Index a = first; a < length(entries); ++a) rows[a][a] += ridge_[entries[a]];
   }
 
-  double entry(Index i, Index j) const override {
-    return linalg::dot(columns[i], columns[j], length_);
-  }
-
-  double slope(Index j, const double* gradient) const override {
-    return gradient[j] + linalg::dot(columns[j], image_.data(), length_);
-  }
-
-  void move(Index j, double change, double* gradient) override {
-    linalg::add_multiple(change, columns[j], image_.data(), length_);
-    gradient[j] += ridge[j] * change;
-  }
-
-  void settle(double* gradient) override {
-    const Index count = length(columns);
-    lag_.resize(count);
-    linalg::dot_each(threads_, columns.data(), count, image_.data(), length_, lag_.data());
-    linalg::add_multiple(1, lag_.data(), gradient, count);
-    forget();
-  }
+  double entry(Index i, Index j) const override { return dot(i, columns_[j]); }
 
  private:
-  void forget() { std::fill_n(image_.data(), length_, 0.0); }
-
-  Index rows_;
-  Index length_;
-  Threads& threads_;
-  linalg::Buffer image_;
-  Values lag_;
+  std::vector<const double*> columns_;
   std::vector<const double*> chosen_;
-  linalg::Combination<double> combination_;
 };
 
 template <class T>
@@ -133,12 +96,7 @@ class DenseSquares final : public Model {
     }
     std::sort(missing_.begin(), missing_.end());
     copy_missing();
-    hessian_.columns.clear();
-    hessian_.ridge.clear();
-    for (const Index j : entries) {
-      hessian_.columns.push_back(columns_[j]);
-      hessian_.ridge.push_back(ridge[j]);
-    }
+    hessian_.choose(entries, columns_, ridge);
     return hessian_;
   }
 

@@ -6,8 +6,8 @@ namespace {
 constexpr double kTrust = 4;  // how many times the work so far an investment may cost
 
 double iteration_cost(const Subproblem& problem, Index free) {
-  return (problem.hessian->costs().column + 2 * kEntryCost) * static_cast<double>(free) +
-         kEntryCost * static_cast<double>(problem.size());
+  return problem.hessian->costs().product(problem.size(), free) +
+         kEntryCost * static_cast<double>(2 * free + problem.size());
 }
 
 // The dimension of a face with this many free entries, if each section has one.
@@ -44,8 +44,9 @@ Outcome Descent::iterate(Subproblem& problem, double limit) {
     if (!factored_) {
       const double begun = problem.work;
       burst_ = sweep(problem, distance);
-      iterated_ += problem.work - begun;
-      if (burst_.found_ray) return Outcome::kRay;
+      burst_work_ = problem.work - begun;
+ iterated_ += burst_work_;
+ if (burst_.found_ray) return Outcome::kRay;
       const double former = distance.largest();
       distance = problem.measure();
       if (distance.is_met()) return Outcome::kMet;
@@ -55,11 +56,11 @@ Outcome Descent::iterate(Subproblem& problem, double limit) {
       const bool settled = 50 * burst_.changes <= distance.free;
       if (!factored_ && !(burst_.slow && settled)) continue;
     }
-    // Runs of conjugate gradients double in length, so that few are cut short.
+    // Turns double in length, so that few are cut short.
     const double begun = problem.work;
     const double turn = std::max(begun - start, 50 * iteration_cost(problem, distance.free));
-    const Outcome outcome = factored_ ? face_.run(problem, &factor_, limit)
-                                      : face_.run(problem, nullptr, std::min(limit, begun + turn));
+    const Outcome outcome =
+        face_.run(problem, factored_ ? &factor_ : nullptr, std::min(limit, begun + turn));
     if (outcome == Outcome::kRay || outcome == Outcome::kMet) return outcome;
     if (!factored_) iterated_ += problem.work - begun;
     if (outcome == Outcome::kStuck) {
@@ -67,6 +68,7 @@ Outcome Descent::iterate(Subproblem& problem, double limit) {
       factored_ = false;
     }
     distance = problem.measure();
+    if (factored_ && !has_table()) consider_table(problem, distance, {});
   }
   return Outcome::kStuck;
 }
@@ -78,11 +80,11 @@ Burst Descent::sweep(Subproblem& problem, const Subproblem::Distance& distance) 
 }
 
 // If a sweep multiplies the error by 1 - h, an iteration of conjugate gradients multiplies it by
-// about 1 - sqrt(h), or less.
+// about 1 - sqrt(h), and is no dearer.
 double Descent::iterations_left(const Subproblem::Distance& distance) const {
   const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon_;
   const double speed = -std::log(clip(burst_.rate, 1e-3, 1 - 1e-6));
-  return digits / (relaxation_ && !burst_.slow ? 8 * speed : std::max(speed, std::sqrt(speed) / 2));
+  return digits / (relaxation_ && !burst_.slow ? 8 * speed : std::max(1.5 * speed, std::sqrt(speed)));
 }
 
 void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& distance,
@@ -91,9 +93,10 @@ void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& di
   const auto size = static_cast<double>(problem.size());
   const auto old = static_cast<double>(kept.size());
   const double cost = (costs.pair + 8) * (size * size - old * old) / 2;
-  const double saving = (costs.column - size) * static_cast<double>(distance.free);
-  const bool pays = factored_ ? costs.column > size : cost < saving * iterations_left(distance);
-  if (!pays || cost > kTrust * problem.work) return;
+  const double saving =
+      costs.product(problem.size(), distance.free) - size * static_cast<double>(distance.free);
+  const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance);
+  if (!costs.is_implicit || size > costs.column || cost > std::min(gain, kTrust * problem.work)) return;
   table_.build(*problem.exact, kept, problem.size(), costs.rank);
   problem.hessian = &table_;
   problem.work += cost;
@@ -108,8 +111,10 @@ bool Descent::factor_pays(const Subproblem& problem, const Subproblem::Distance&
   const Index updates = 2 + std::max<Index>(0, size - costs.rank) + burst_.changes;
   const double update = iteration + 2 * static_cast<double>(size * size);
   const double cost = factor_.cost(costs, size) + static_cast<double>(updates) * update;
-  if (cost < iterated_) return true;
-  return cost < iteration * iterations_left(distance) && cost < kTrust * problem.work;
+  const double left = iteration * iterations_left(distance);
+  if (cost < iterated_ && cost < 4 * left) return true;
+  const bool settled = static_cast<double>(burst_.changes) * update < burst_work_;
+  return settled && cost < left && cost < kTrust * problem.work;
 }
 
 }  // namespace jaxcd::large

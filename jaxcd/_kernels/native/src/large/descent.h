@@ -22,7 +22,9 @@ class Descent {
   // Whether work would be lost if an entry left the working set and came back.
   bool has_table() const { return table_.size() > 0; }
 
-  // The working set starts with its former entries `kept`, of which there were `before`. The final
+  bool has_factor() const { return factored_; }
+
+ // The working set starts with its former entries `kept`, of which there were `before`. The final
   // goals are e^horizon times smaller than this round's. Stops when the work reaches `limit`.
   Outcome run(Subproblem& problem, const Indices& kept, Index before, double horizon, double limit);
 
@@ -41,7 +43,8 @@ class Descent {
   FaceFactor factor_;
   FaceDescent face_;
   Burst burst_;  // the latest
-  bool factored_ = false;
+  double burst_work_ = 0;
+ bool factored_ = false;
   double horizon_ = 0;
   double iterated_ = 0;  // the work done without a factor
   Indices place_;

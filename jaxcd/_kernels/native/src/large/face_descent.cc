@@ -6,7 +6,7 @@ namespace jaxcd::large {
 namespace {
 
 double multiply(Subproblem& problem, Hessian& hessian, const Values& p, Values& out, Index moving) {
-  problem.work += hessian.costs().column * static_cast<double>(moving);
+  problem.work += hessian.costs().product(problem.size(), moving);
   return hessian.multiply(p.data(), out.data());
 }
 
@@ -15,6 +15,7 @@ double multiply(Subproblem& problem, Hessian& hessian, const Values& p, Values& 
 Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) {
   const Index size = problem.size();
   face_.assign(size, 0);
+ inverse_.resize(size);
   for (Values* values : {&lower_, &upper_, &slopes_, &residual_, &solved_, &product_, &stops_}) {
     values->resize(size);
   }
@@ -51,7 +52,7 @@ Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) 
       continue;
     }
 
-    find_curvature(problem, line);
+    find_curvature(problem, line, factor == nullptr && problem.region.sections() == 0);
     double best = line.curvature > 0 ? line.fall / line.curvature : kInfinity;
     const double least = 256 * problem.unit;
     if (line.fall <= line.noise) {
@@ -90,6 +91,7 @@ void FaceDescent::join(const Subproblem& problem, Index j) {
   lower_[j] = piece.lower;
   upper_[j] = piece.upper;
   slopes_[j] = piece.slope;
+ inverse_[j] = 1 / (problem.scale[j] * problem.scale[j]);
 }
 
 void FaceDescent::list_face() {
@@ -99,7 +101,8 @@ void FaceDescent::list_face() {
     free_[count] = j;
     count += face_[j];
     direction_[j] = 0;
-  }
+ inverse_[j] = face_[j] != 0 ? inverse_[j] : 0;
+}
   free_.resize(count);
   changed_ = true;
   energy_ = 0;
@@ -140,8 +143,8 @@ bool FaceDescent::choose_direction(Subproblem& problem, FaceFactor* factor) {
   changed_ = false;
   double energy = 0;
   for (const Index j : free_) energy += residual_[j] * solved_[j];
-  const double memory = energy_ > 0 ? energy / energy_ : 0;
-  for (const Index j : free_) direction_[j] = memory * direction_[j] - solved_[j];
+  memory_ = energy_ > 0 ? energy / energy_ : 0;
+ for (const Index j : free_) direction_[j] = memory_ * direction_[j] - solved_[j];
   energy_ = energy;
   return std::isfinite(energy);
 }
@@ -150,8 +153,7 @@ bool FaceDescent::choose_direction(Subproblem& problem, FaceFactor* factor) {
 // moves most then takes up the rounding, which leaves a lone free entry exactly still.
 void FaceDescent::divide_by_diagonal(const Subproblem& problem) {
   const Region& region = problem.region;
-  const auto inverse = [&](Index j) { return 1 / (problem.scale[j] * problem.scale[j]); };
-  for (const Index j : free_) solved_[j] = residual_[j] * inverse(j);
+  for (const Index j : free_) solved_[j] = residual_[j] * inverse_[j];
   for (Index s = 0; s < region.sections(); ++s) {
     double drift = 0;
     double mass = 0;
@@ -160,7 +162,7 @@ void FaceDescent::divide_by_diagonal(const Subproblem& problem) {
     for (Index k = region.starts[s]; k < region.starts[s + 1]; ++k) {
       const Index j = region.members[k];
       if (face_[j] == 0) continue;
-      const double own = region.coefficient[j] * region.coefficient[j] * inverse(j);
+      const double own = region.coefficient[j] * region.coefficient[j] * inverse_[j];
       drift += region.coefficient[j] * solved_[j];
       mass += own;
       if (own >= heaviest) key = j;
@@ -170,7 +172,7 @@ void FaceDescent::divide_by_diagonal(const Subproblem& problem) {
     for (Index k = region.starts[s]; k < region.starts[s + 1]; ++k) {
       const Index j = region.members[k];
       if (face_[j] == 0 || j == key) continue;
-      solved_[j] -= drift / mass * region.coefficient[j] * inverse(j);
+      solved_[j] -= drift / mass * region.coefficient[j] * inverse_[j];
       others += region.coefficient[j] * solved_[j];
     }
     if (key >= 0) solved_[key] = -others / region.coefficient[key];
@@ -196,10 +198,20 @@ FaceDescent::Line FaceDescent::find_stops(const Subproblem& problem) {
 }
 
 // A table of A'A has lost the curvature of a nearly flat direction, and the columns of A have not.
-void FaceDescent::find_curvature(Subproblem& problem, Line& line) {
-  line.curvature = multiply(problem, *problem.hessian, direction_, product_, length(free_));
-  if (problem.exact != problem.hessian && line.curvature < 1e-12 * line.mass) {
-    line.curvature = multiply(problem, *problem.exact, direction_, product_, length(free_));
+void FaceDescent::find_curvature(Subproblem& problem, Line& line, bool in_turn) {
+  line.hessian = problem.hessian;
+  if (in_turn) {
+    const Turn turn{residual_.data(), inverse_.data(), line.fall, memory_ > 0, memory_};
+    line.curvature = line.hessian->multiply_in_turn(direction_.data(), product_.data(), turn);
+    const Costs costs = line.hessian->costs();
+    const bool halved = turn.follows && costs.is_implicit;
+    problem.work += costs.product(problem.size(), halved ? 0 : length(free_));
+  } else {
+    line.curvature = multiply(problem, *line.hessian, direction_, product_, length(free_));
+  }
+  if (problem.exact != line.hessian && line.curvature < 1e-12 * line.mass) {
+    line.hessian = problem.exact;
+    line.curvature = multiply(problem, *line.hessian, direction_, product_, length(free_));
   }
 }
 
@@ -227,7 +239,7 @@ bool FaceDescent::try_bent_step(Subproblem& problem, const Line& line, double be
       bent_[j] = std::min(time, times_[j]) * direction_[j];
       decrease -= residual_[j] * bent_[j];
     }
-    const double bend = multiply(problem, *problem.hessian, bent_, bent_product_, length(free_));
+    const double bend = multiply(problem, *line.hessian, bent_, bent_product_, length(free_));
     if (decrease - bend / 2 > 1.01 * plain) {
       for (const Index j : free_) arrive(problem, j, std::min(time, times_[j]));
       linalg::add_multiple(1, bent_product_.data(), problem.gradient.data(), problem.size());

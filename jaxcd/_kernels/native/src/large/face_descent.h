@@ -23,7 +23,8 @@ class FaceDescent {
     double noise = 0;  // the fall that rounding could explain
     double mass = 0;
     double curvature = 0;
-    double first_stop = kInfinity;
+    Hessian* hessian = nullptr;  // which gave the curvature
+ double first_stop = kInfinity;
     bool is_open = false;  // whether only negligible entries ever stop
   };
 
@@ -33,8 +34,8 @@ class FaceDescent {
   bool choose_direction(Subproblem& problem, FaceFactor* factor);
   void divide_by_diagonal(const Subproblem& problem);
   Line find_stops(const Subproblem& problem);
-  void find_curvature(Subproblem& problem, Line& line);
-  bool try_bent_step(Subproblem& problem, const Line& line, double best);
+  void find_curvature(Subproblem& problem, Line& line, bool in_turn);
+ bool try_bent_step(Subproblem& problem, const Line& line, double best);
   void advance(Subproblem& problem, double time);
   void arrive(Subproblem& problem, Index j, double time);
 
@@ -43,6 +44,7 @@ class FaceDescent {
   Values lower_;  // the piece of each of them
   Values upper_;
   Values slopes_;
+ Values inverse_;  // of the diagonal, and 0 off the face
   bool changed_ = false;  // whether the face changed since the last direction
 
   Values residual_;
@@ -52,7 +54,9 @@ class FaceDescent {
   Values stops_;       // when each entry meets the end of its piece
   double energy_ = 0;  // residual'solved, or 0 to start again
 
-  Values bent_;
+  double memory_ = 0;  // the share of the last direction in this one
+
+ Values bent_;
   Values bent_product_;
   Values times_;  // for which each entry moves in a bent step
   Index bend_pause_ = 0;

@@ -14,6 +14,23 @@ struct Costs {
   double column = 0;  // to read one entry's column
   double pair = 0;    // for each number that `fill` computes
   Index rank = 0;     // a bound on the rank
+  bool is_implicit = false;  // whether a slope costs half a column, as a move does
+
+  // The work of a product with a vector of `size` entries, of which `moving` are not 0.
+  double product(Index size, Index moving) const {
+    return column * static_cast<double>(is_implicit ? (size + moving) / 2 : moving);
+  }
+};
+
+// What conjugate gradients will do with a product H p. If nothing stops the step, they go on to
+//
+//   residual += (fall / p'H p) H p,   p = memory p - inverse residual.
+struct Turn {
+  const double* residual = nullptr;
+  const double* inverse = nullptr;  // of the preconditioner, and 0 off the face
+  double fall = 0;
+  bool follows = false;  // whether p came that way from the last product, with this `memory`
+  double memory = 0;
 };
 
 // A symmetric matrix by compressed columns.
@@ -37,6 +54,9 @@ class Hessian {
 
   // out = H p. Returns p'H p.
   virtual double multiply(const double* p, double* out) = 0;
+  virtual double multiply_in_turn(const double* p, double* out, const Turn& /*turn*/) {
+    return multiply(p, out);
+  }
 
   // rows[a][b] = H(entries[a], entries[b]) for a >= first and b <= a.
   virtual void fill(const Indices& entries, Index first, double* const* rows) = 0;

@@ -18,6 +18,13 @@ inline bool is_finite(const Values& values) {
   return sum == 0;
 }
 
+template <class T>
+bool has_negative_weight(const Objective<T>& objective) {
+  const T* weights = objective.weights;
+  return weights != nullptr &&
+         std::any_of(weights, weights + objective.matrix.rows, [](T w) { return w < 0; });
+}
+
 // The model of an objective, with this ridge in place of its own.
 template <class T>
 std::unique_ptr<Model> make_model(const Objective<T>& objective, Values ridge, Threads& threads) {
@@ -27,12 +34,17 @@ std::unique_ptr<Model> make_model(const Objective<T>& objective, Values ridge, T
     return dense ? make_dense_symmetric(matrix, std::move(ridge), threads)
                  : make_sparse_symmetric(matrix, std::move(ridge), threads);
   }
-  Values roots(matrix.rows, 1);
-  for (Index i = 0; objective.weights != nullptr && i < matrix.rows; ++i) {
-    roots[i] = std::sqrt(static_cast<double>(objective.weights[i]));
-  }
-  return dense ? make_dense_squares(matrix, std::move(roots), std::move(ridge), threads)
-               : make_sparse_squares(matrix, std::move(roots), std::move(ridge), threads);
+  const auto make_squares = [&](double sign, Values own_ridge) {
+    Values roots(matrix.rows, 1);
+    for (Index i = 0; objective.weights != nullptr && i < matrix.rows; ++i) {
+      roots[i] = std::sqrt(std::max(sign * objective.weights[i], 0.0));
+    }
+    return dense ? make_dense_squares(matrix, std::move(roots), std::move(own_ridge), threads)
+                 : make_sparse_squares(matrix, std::move(roots), std::move(own_ridge), threads);
+  };
+  if (!has_negative_weight(objective)) return make_squares(1, std::move(ridge));
+  const Values none(ridge.size());
+  return make_difference(make_squares(1, none), make_squares(-1, none), std::move(ridge));
 }
 
 // Call visit(row, first entry, width, coefficients) for each section, in the order of the rows.

@@ -19,7 +19,7 @@ class Model {
   Model& operator=(Model&&) = delete;
   virtual ~Model() = default;
 
-  // out = M v, and terms = |M| |v| unless it is null.
+  // out = M v, and terms = |M| |v|. For squares, `terms` may be null.
   virtual void apply(const double* v, double* out, double* terms) = 0;
 
   // out = M'v and terms = |M|' sizes, where sizes >= |v|. For a symmetric M this is never called.
@@ -55,6 +55,11 @@ std::unique_ptr<Model> make_dense_symmetric(const Matrix<T>& matrix, Values ridg
 template <class T>
 std::unique_ptr<Model> make_sparse_squares(const Matrix<T>& matrix, Values roots, Values ridge,
                                            Threads& threads);
+
+// The symmetric matrix that is the Hessian of `plus` less that of `minus`, which are models of
+// squares without a ridge.
+std::unique_ptr<Model> make_difference(std::unique_ptr<Model> plus, std::unique_ptr<Model> minus,
+                                       Values ridge);
 
 // The matrix may also be a diagonal.
 template <class T>

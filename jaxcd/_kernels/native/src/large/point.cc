@@ -152,24 +152,25 @@ void Point::judge() {
 bool Point::hides_error() const {
   const Region& region = task_.region;
   double noise = 0;
-  double data = 0;
-  if (task_.model->squares) {
-    for (Index i = 0; i < length(misfit); ++i) {
-      if (task_.b[i] == 0) continue;
-      if (task_.passing() * task_.unit * row_terms[i] < std::abs(task_.b[i]) / 8) return false;
-      data = 1;
+  bool hidden = false;  // whether some of b is lost in the rounding of its row
+  bool visible = false;
+  for (Index i = 0; i < length(misfit); ++i) {
+    const double rounding = task_.passing() * task_.unit * row_terms[i];
+    if (rounding < std::abs(task_.b[i]) / 8) {
+      visible = true;
+    } else {
+      hidden = hidden || task_.b[i] != 0;
+      noise += rounding * rounding;
     }
-    if (data > 0) return true;
-    const double rounding = task_.passing() * task_.unit;
-    noise = rounding * rounding * linalg::dot(row_terms.data(), row_terms.data(), length(misfit));
   }
+  if (hidden && !visible) return true;
   double linear = 0;
   for (Index j = 0; j < region.size(); ++j) {
     if (!region.is_free(j, x[j])) continue;
     if (!task_.model->squares) noise += std::abs(x[j]) * tolerance(j);
     linear += std::abs(x[j]) * (std::abs(task_.q[j]) + region.weight[j]);
   }
-  return linear > 0 && noise > linear + std::abs(value);
+  return linear > 0 && noise > std::max(linear, std::abs(value));
 }
 
 }  // namespace jaxcd::large

@@ -60,6 +60,20 @@ bool is_ray(const Task& task, const Region& cone, const Values& scale, const Val
   return slope < -rounding * slope_terms;
 }
 
+// The same, if need be after entries that may be noise are set to 0.
+bool is_near_ray(const Task& task, const Region& cone, const Values& scale, Values p) {
+  double longest = 0;
+  for (Index j = 0; j < cone.size(); ++j) longest = std::max(longest, scale[j] * std::abs(p[j]));
+  for (const double noise : {0.0, 16 * task.unit, std::sqrt(task.unit)}) {
+    for (Index j = 0; j < cone.size(); ++j) {
+      if (scale[j] * std::abs(p[j]) < noise * longest) p[j] = 0;
+    }
+    for (Index s = 0; s < cone.sections(); ++s) cone.restore(s, 2 * task.unit, p.data());
+    if (is_ray(task, cone, scale, p)) return true;
+  }
+  return false;
+}
+
 }  // namespace
 
 // Minimising the curvature from the guess removes what is not flat in it. If nothing is flat, that
@@ -73,13 +87,13 @@ bool leads_to_ray(const Task& task, const Values& scale, Values guess, Threads& 
   }
   if (!(longest > 0)) return false;
   for (double& value : guess) value /= longest;
+  if (is_near_ray(task, cone.region, scale, guess)) return true;
   for (Index s = 0; s < cone.region.sections(); ++s) {
     cone.region.restore(s, 2 * task.unit, guess.data());
   }
-  if (is_ray(task, cone.region, scale, guess)) return true;
   Search search(cone, threads, false);
   return search.run(std::move(guess)) != Status::kNonfinite &&
-         is_ray(task, cone.region, scale, search.point().x);
+         is_near_ray(task, cone.region, scale, search.point().x);
 }
 
 }  // namespace jaxcd::large

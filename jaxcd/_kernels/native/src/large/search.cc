@@ -53,9 +53,11 @@ bool Search::confirm_start() {
 
 Status Search::take_rounds() {
   double nearest = point_.distance;
+ int labour = 0;
   for (int idle = 0; idle < kPatience;) {
     if (steps_ >= task_.max_steps) return Status::kMaxSteps;
-    const double value = point_.value;
+    const double distance = point_.distance;
+ const double value = point_.value;
     const double value_terms = point_.value_terms;
     const Outcome outcome = take_round();
     ++steps_;
@@ -80,7 +82,11 @@ Status Search::take_rounds() {
         point_.value < value - rounding ? point_.distance : std::min(nearest, point_.distance);
     idle = progress ? 0 : idle + 1;
     if (passes(thorough_ && idle > 1 ? kLongSums : task_.passing())) return Status::kConverged;
-    if (outcome == Outcome::kPaused) effort_ = std::min(2 * effort_, kMostEffort);
+    const bool paused = outcome == Outcome::kPaused;
+    if (paused) effort_ = std::min(2 * effort_, kMostEffort);
+    if (paused && !descent_.has_factor()) labour += kPatience / 2;
+    if (!paused && thorough_ && set_.violators == 0 && point_.distance > distance / 100) ++labour;
+    if (task_.may_yield && labour >= kPatience) break;
   }
   return Status::kStalled;
 }
@@ -114,7 +120,8 @@ void Search::pose_subproblem(double share) {
        {&problem_.gradient, &problem_.diagonal, &problem_.scale, &problem_.goal, &problem_.noise}) {
     values->resize(size);
   }
-  Indices place(whole.sections() > 0 ? whole.size() : 0, -1);
+  problem_.largest_floor = 1e-4 * point_.distance;
+ Indices place(whole.sections() > 0 ? whole.size() : 0, -1);
   for (std::int32_t a = 0; a < size; ++a) {
     const Index j = set_.entries[a];
     const double x = point_.x[j];

@@ -72,7 +72,7 @@ class LargeSolver final : public Solver<T> {
     });
     if (!is_finite(region.limit) || !is_finite(region.coefficient)) return false;
     use_model(system.objective, std::move(ridge));
-    task_.b.assign(system.objective.squares ? model_->rows : 0, 0);
+    task_.b.assign(length(model_->roots), 0);
     task_.tol = -1;
     task_.max_steps = kFaceRounds;
 
@@ -110,7 +110,7 @@ class LargeSolver final : public Solver<T> {
     task_.tol = problem.tol;
     task_.max_steps = problem.max_steps;
     const bool finite = is_finite(task_.q) && is_finite(task_.b) && is_finite(model_->ridge);
-    return finite && !std::isnan(task_.tol) ? status : Status::kNonfinite;
+    return finite && !std::isnan(task_.tol) && !has_negative_weight(objective) ? status : Status::kNonfinite;
   }
 
   static bool has_finite_matrix(const Problem<T>& problem) {
@@ -175,9 +175,14 @@ class LargeSolver final : public Solver<T> {
 
 template <class T>
 bool suits(const Objective<T>& objective, const Domain<T>& domain) {
-  (void)objective;
-  return std::all_of(domain.groups.begin(), domain.groups.end(),
-                     [](const Group<T>& group) { return group.is_box() || group.is_section(); });
+  const auto takes = [](const Group<T>& group) { return group.is_box() || group.is_section(); };
+  if (!std::all_of(domain.groups.begin(), domain.groups.end(), takes)) return false;
+  // The dense solver forms and factorises the whole Hessian. This one makes several passes over the
+  // matrix, and has more work to do for each entry and for each problem.
+  const auto order = static_cast<double>(domain.size + domain.rows);
+  const auto rows = static_cast<double>(objective.squares ? objective.matrix.rows : 0);
+  const double whole = kBlockedCost * order * order * (order + rows);
+  return whole > 8 * static_cast<double>(objective.matrix.stored()) + 2000 * order + 1e6;
 }
 
 template <class T>

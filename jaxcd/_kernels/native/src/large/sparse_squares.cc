@@ -1,16 +1,17 @@
 // The model of least squares with a sparse matrix.
+#include "large/column_hessian.h"
 #include "large/model.h"
 #include "large/sparse_columns.h"
 
 namespace jaxcd::large {
 namespace {
 
-// It is also the Hessian of its working set. The moves of a sweep collect in `image`, as A d.
-class SparseSquares final : public Model, public Hessian {
+// It is also the Hessian of its working set.
+class SparseSquares final : public Model, public ColumnHessian<SparseSquares> {
  public:
   template <class T>
   SparseSquares(const Matrix<T>& matrix, Values own_roots, Values own_ridge, Threads& threads)
-      : columns_(matrix, length(own_ridge), own_roots), threads_(threads), image_(matrix.rows) {
+      : ColumnHessian(matrix.rows, threads), columns_(matrix, length(own_ridge), own_roots) {
     squares = true;
     rows = matrix.rows;
     stored = kIndexedCost * static_cast<double>(columns_.stored());
@@ -44,30 +45,18 @@ class SparseSquares final : public Model, public Hessian {
 
   Hessian& restrict_to(const Indices& entries) override {
     entries_ = entries;
-    work_ = 0;
-    rank_ = rows;
-    for (const Index j : entries) {
-      work_ += static_cast<Index>(kIndexedCost) * (columns_.count(j) + 2);
-      rank_ += ridge[j] > 0 ? 1 : 0;
-    }
+    Index count = 0;
+    for (const Index j : entries) count += columns_.count(j) + 2;
+    select(entries, ridge, static_cast<Index>(kIndexedCost) * count);
     return *this;
   }
 
+  double dot(Index j, const double* v) const { return columns_.dot(entries_[j], v); }
+  void add_to(Index j, double factor, double* v) const { columns_.add_to(entries_[j], factor, v); }
+
   Costs costs() const override {
     const double column = static_cast<double>(work_) / std::max<double>(1, length(entries_));
-    return {2 * column, column / 2, rank_};
-  }
-
-  double multiply(const double* p, double* out) override {
-    double curvature = 0;
-    for (Index a = 0; a < length(entries_); ++a) {
-      out[a] = 0;
-      if (p[a] != 0) move(a, p[a], out);
-      curvature += out[a] * p[a];
-    }
-    curvature += linalg::dot(image_.data(), image_.data(), rows);
-    settle(out);
-    return curvature;
+    return {2 * column, column / 2, rank_, true};
   }
 
   // Several columns are spread out side by side, so that one read of another serves them all.
@@ -112,31 +101,10 @@ class SparseSquares final : public Model, public Hessian {
     return sum;
   }
 
-  double slope(Index j, const double* gradient) const override {
-    return gradient[j] + columns_.dot(entries_[j], image_.data());
-  }
-
-  void move(Index j, double change, double* gradient) override {
-    columns_.add_to(entries_[j], change, image_.data());
-    gradient[j] += ridge[entries_[j]] * change;
-  }
-
-  void settle(double* gradient) override {
-    const Index count = length(entries_);
-    linalg::for_parts(threads_, count, count / 16 + 1, work_, [&](Index begin, Index end) {
-      for (Index a = begin; a < end; ++a) gradient[a] = slope(a, gradient);
-    });
-    std::fill(image_.begin(), image_.end(), 0.0);
-  }
-
  private:
   SparseColumns columns_;
-  Threads& threads_;
-  Values image_;
   Values spread_;
   Indices entries_;
-  Index work_ = 0;
-  Index rank_ = 0;
 };
 
 }  // namespace

@@ -7,7 +7,7 @@ Subproblem::Distance Subproblem::measure(const std::uint8_t* face, const double*
   double longest = 0;
 #pragma omp simd reduction(max : longest)
   for (Index j = 0; j < count; ++j) longest = std::max(longest, scale[j] * std::abs(step[j]));
-  floor = 4 * kRounding * longest;
+  floor = std::min(4 * kRounding * longest, largest_floor);
 
   reduced = gradient;
   for (Index s = 0; s < region.sections(); ++s) {

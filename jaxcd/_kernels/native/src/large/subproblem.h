@@ -26,7 +26,9 @@ struct Subproblem {
   double unit = 0;  // one rounding of the data
   double flat = 0;  // a direction with less curvature than this, in common units, may be a ray
 
-  Values step;
+  double largest_floor = 0;  // so that each round gains some digits
+
+ Values step;
   Values gradient;
   Values reduced;  // as of the last `measure`
   Values ray;

@@ -28,8 +28,9 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
     if (region.starts[s + 1] - region.starts[s] > 1) visited_.push_back(~s);
   }
 
-  const double column = problem.hessian->costs().column;
-  const double read = problem.hessian == problem.exact ? column / 2 : 0;
+  const Costs costs = problem.hessian->costs();
+ const double column = costs.column;
+ const double read = costs.is_implicit ? column / 2 : 0;
   const double whole = static_cast<double>(problem.size()) * (column + kEntryCost);
   const double limit = problem.work + count * whole;
   Tally tally;
@@ -64,9 +65,9 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
     burst.rate = std::pow(tally.decrease / reference, 0.5 / static_cast<double>(sweeps - since));
   }
   burst.changes = tally.changes;
-  burst.slow = burst.rate > 0.7;
+  burst.slow = burst.rate > 0.45;
   burst.found_ray = tally.found_ray;
-  shuffled_ = shuffled_ || burst.slow;
+  shuffled_ = shuffled_ || burst.rate > 0.7;
   return burst;
 }
 

@@ -136,7 +136,7 @@ void Cholesky::solve(double* v) const {
       for (Index r = 0; r < 4; ++r) sums[r] += load(rows[r] + j) * load(v + j);
     }
     for (Index r = 0; r < 4; ++r) {
-      double rest = v[i + r] - sum_lanes(sums[r]);
+      double rest = v[i + r] - simd::sum(sums[r]);
       for (Index j = packed; j < i + r; ++j) rest -= rows[r][j] * v[j];
       v[i + r] = rest * (1 / rows[r][i + r]);
     }

@@ -52,10 +52,13 @@ void sum_strip(const std::vector<Part>& parts, Index begin, Index end, double* c
 constexpr int kRows = 4;
 constexpr int kColumns = kVectorBytes == 64 ? 6 : 3;  // as many as the registers hold
 
+constexpr Index kBlock = Index{kRows} * kColumns;
+static_assert(kBlock % kPack == 0);
+
 // All inner products of kRows vectors with kColumns others, over [begin, end).
 inline void multiply_block(const double* const* a, const double* const* b, Index begin, Index end,
-                           double (*products)[kColumns]) {
-  Pack sums[kRows][kColumns] = {};
+                           double* products) {
+ Pack sums[kBlock] = {};
   for (Index p = begin; p < end; p += kPack) {
     Pack right[kColumns];
 #pragma GCC unroll 6
@@ -64,14 +67,12 @@ inline void multiply_block(const double* const* a, const double* const* b, Index
     for (int i = 0; i < kRows; ++i) {
       const Pack left = load(a[i] + p);
 #pragma GCC unroll 6
-      for (int j = 0; j < kColumns; ++j) sums[i][j] += left * right[j];
+      for (int j = 0; j < kColumns; ++j) sums[i * kColumns + j] += left * right[j];
     }
   }
-#pragma GCC unroll 4
-  for (int i = 0; i < kRows; ++i) {
+
 #pragma GCC unroll 6
-    for (int j = 0; j < kColumns; ++j) products[i][j] = sum_lanes(sums[i][j]);
-  }
+  for (Index k = 0; k < kBlock; k += kPack) store(products + k, simd::sums(sums + k));
 }
 
 // As add_products, but only where j <= i + band.
@@ -86,11 +87,11 @@ void add_band(const double* const* a, Index rows, const double* const* b, Index 
       for (Index i = std::max<Index>(0, j - band); i < rows; i += kRows) {
         const double* left[kRows];
         for (Index k = 0; k < kRows; ++k) left[k] = a[std::min(i + k, rows - 1)];
-        double products[kRows][kColumns];
+        double products[kBlock];
         multiply_block(left, right, begin, std::min(length, begin + depth), products);
         for (Index r = 0; r < std::min<Index>(kRows, rows - i); ++r) {
           const Index width = std::min({Index{kColumns}, columns - j, i + r + band + 1 - j});
-          for (Index c = 0; c < width; ++c) out[i + r][offset + j + c] += sign * products[r][c];
+          for (Index c = 0; c < width; ++c) out[i + r][offset + j + c] += sign * products[r * kColumns + c];
         }
       }
     }
@@ -115,13 +116,6 @@ void Combination<T>::evaluate(Threads& threads, Index length, double* out, doubl
 
 template class Combination<float>;
 template class Combination<double>;
-
-void dot_each(Threads& threads, const double* const* vectors, Index count, const double* v,
-              Index length, double* out) {
-  for_parts(threads, count, count / 8 + 1, count * length, [&](Index begin, Index end) {
-    for (Index i = begin; i < end; ++i) out[i] = dot(vectors[i], v, length);
-  });
-}
 
 void add_products(const double* const* a, Index rows, const double* const* b, Index columns,
                   Index length, double sign, double* const* out, Index offset) {

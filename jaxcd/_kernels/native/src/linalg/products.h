@@ -34,10 +34,6 @@ class Combination {
   std::vector<Part> parts_;
 };
 
-// out[i] = vectors[i]'v
-void dot_each(Threads& threads, const double* const* vectors, Index count, const double* v,
-              Index length, double* out);
-
 // The shape of the block that `add_products` keeps in registers divides this.
 inline constexpr Index kTile = 24;
 

@@ -11,13 +11,6 @@ namespace jaxcd::linalg {
 using Pack = Vector<double>;
 inline constexpr Index kPack = kLanes<double>;
 
-inline double sum_lanes(Pack v) {
-  for (Index half = kPack / 2; half > 0; half /= 2) {
-    for (Index lane = 0; lane < half; ++lane) v[lane] += v[lane + half];
-  }
-  return v[0];
-}
-
 inline double dot(const double* a, const double* b, Index length) {
   Pack sums[4] = {};
   Index i = 0;
@@ -25,7 +18,7 @@ inline double dot(const double* a, const double* b, Index length) {
     for (Index k = 0; k < 4; ++k) sums[k] += load(a + i + k * kPack) * load(b + i + k * kPack);
   }
   for (; i + kPack <= length; i += kPack) sums[0] += load(a + i) * load(b + i);
-  double sum = sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  double sum = simd::sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
   for (; i < length; ++i) sum += a[i] * b[i];
   return sum;
 }
@@ -36,11 +29,14 @@ inline void add_multiple(double factor, const double* from, double* to, Index le
   for (Index i = 0; i < length; ++i) to[i] += factor * from[i];
 }
 
+// A loop that reads fewer numbers than this is not worth waking a thread for.
+inline constexpr Index kWorthSharing = 100'000;
+
 // Call body(begin, end) on consecutive parts of [0, length), of `grain` each. `work` is roughly the
-// count of numbers read in all: a short loop is not worth waking a thread for.
+// count of numbers read in all.
 template <class Body>
 void for_parts(Threads& threads, Index length, Index grain, Index work, const Body& body) {
-  constexpr Index kWorthSharing = 100'000;
+  
   const Index parts = (length + grain - 1) / grain;
   const auto run = [&](Index part, int) {
     body(part * grain, std::min(length, (part + 1) * grain));
