@@ -30,8 +30,8 @@ class ColumnHessian : public Hessian {
     return curvature;
   }
 
-  // While a column is in the cache, it is also added to the image of the next direction. That halves
-  // the traffic from memory.
+  // While a column is in the cache, it is also added to the image of the next direction. That
+  // halves the traffic from memory.
   double multiply_in_turn(const double* p, double* out, const Turn& turn) final {
     double curvature = 0;
     if (turn.follows) {

@@ -45,8 +45,8 @@ Outcome Descent::iterate(Subproblem& problem, double limit) {
       const double begun = problem.work;
       burst_ = sweep(problem, distance);
       burst_work_ = problem.work - begun;
- iterated_ += burst_work_;
- if (burst_.found_ray) return Outcome::kRay;
+      iterated_ += burst_work_;
+      if (burst_.found_ray) return Outcome::kRay;
       const double former = distance.largest();
       distance = problem.measure();
       if (distance.is_met()) return Outcome::kMet;
@@ -84,7 +84,8 @@ Burst Descent::sweep(Subproblem& problem, const Subproblem::Distance& distance) 
 double Descent::iterations_left(const Subproblem::Distance& distance) const {
   const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon_;
   const double speed = -std::log(clip(burst_.rate, 1e-3, 1 - 1e-6));
-  return digits / (relaxation_ && !burst_.slow ? 8 * speed : std::max(1.5 * speed, std::sqrt(speed)));
+  return digits /
+         (relaxation_ && !burst_.slow ? 8 * speed : std::max(1.5 * speed, std::sqrt(speed)));
 }
 
 void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& distance,
@@ -96,7 +97,8 @@ void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& di
   const double saving =
       costs.product(problem.size(), distance.free) - size * static_cast<double>(distance.free);
   const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance);
-  if (!costs.is_implicit || size > costs.column || cost > std::min(gain, kTrust * problem.work)) return;
+  if (!costs.is_implicit || size > costs.column || cost > std::min(gain, kTrust * problem.work))
+    return;
   table_.build(*problem.exact, kept, problem.size(), costs.rank);
   problem.hessian = &table_;
   problem.work += cost;

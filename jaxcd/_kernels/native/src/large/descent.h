@@ -24,7 +24,7 @@ class Descent {
 
   bool has_factor() const { return factored_; }
 
- // The working set starts with its former entries `kept`, of which there were `before`. The final
+  // The working set starts with its former entries `kept`, of which there were `before`. The final
   // goals are e^horizon times smaller than this round's. Stops when the work reaches `limit`.
   Outcome run(Subproblem& problem, const Indices& kept, Index before, double horizon, double limit);
 
@@ -44,7 +44,7 @@ class Descent {
   FaceDescent face_;
   Burst burst_;  // the latest
   double burst_work_ = 0;
- bool factored_ = false;
+  bool factored_ = false;
   double horizon_ = 0;
   double iterated_ = 0;  // the work done without a factor
   Indices place_;

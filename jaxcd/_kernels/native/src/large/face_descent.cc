@@ -15,7 +15,7 @@ double multiply(Subproblem& problem, Hessian& hessian, const Values& p, Values& 
 Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) {
   const Index size = problem.size();
   face_.assign(size, 0);
- inverse_.resize(size);
+  inverse_.resize(size);
   for (Values* values : {&lower_, &upper_, &slopes_, &residual_, &solved_, &product_, &stops_}) {
     values->resize(size);
   }
@@ -91,7 +91,7 @@ void FaceDescent::join(const Subproblem& problem, Index j) {
   lower_[j] = piece.lower;
   upper_[j] = piece.upper;
   slopes_[j] = piece.slope;
- inverse_[j] = 1 / (problem.scale[j] * problem.scale[j]);
+  inverse_[j] = 1 / (problem.scale[j] * problem.scale[j]);
 }
 
 void FaceDescent::list_face() {
@@ -101,8 +101,8 @@ void FaceDescent::list_face() {
     free_[count] = j;
     count += face_[j];
     direction_[j] = 0;
- inverse_[j] = face_[j] != 0 ? inverse_[j] : 0;
-}
+    inverse_[j] = face_[j] != 0 ? inverse_[j] : 0;
+  }
   free_.resize(count);
   changed_ = true;
   energy_ = 0;
@@ -144,7 +144,7 @@ bool FaceDescent::choose_direction(Subproblem& problem, FaceFactor* factor) {
   double energy = 0;
   for (const Index j : free_) energy += residual_[j] * solved_[j];
   memory_ = energy_ > 0 ? energy / energy_ : 0;
- for (const Index j : free_) direction_[j] = memory_ * direction_[j] - solved_[j];
+  for (const Index j : free_) direction_[j] = memory_ * direction_[j] - solved_[j];
   energy_ = energy;
   return std::isfinite(energy);
 }

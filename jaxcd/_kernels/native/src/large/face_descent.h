@@ -24,7 +24,7 @@ class FaceDescent {
     double mass = 0;
     double curvature = 0;
     Hessian* hessian = nullptr;  // which gave the curvature
- double first_stop = kInfinity;
+    double first_stop = kInfinity;
     bool is_open = false;  // whether only negligible entries ever stop
   };
 
@@ -35,7 +35,7 @@ class FaceDescent {
   void divide_by_diagonal(const Subproblem& problem);
   Line find_stops(const Subproblem& problem);
   void find_curvature(Subproblem& problem, Line& line, bool in_turn);
- bool try_bent_step(Subproblem& problem, const Line& line, double best);
+  bool try_bent_step(Subproblem& problem, const Line& line, double best);
   void advance(Subproblem& problem, double time);
   void arrive(Subproblem& problem, Index j, double time);
 
@@ -44,7 +44,7 @@ class FaceDescent {
   Values lower_;  // the piece of each of them
   Values upper_;
   Values slopes_;
- Values inverse_;  // of the diagonal, and 0 off the face
+  Values inverse_;        // of the diagonal, and 0 off the face
   bool changed_ = false;  // whether the face changed since the last direction
 
   Values residual_;
@@ -56,7 +56,7 @@ class FaceDescent {
 
   double memory_ = 0;  // the share of the last direction in this one
 
- Values bent_;
+  Values bent_;
   Values bent_product_;
   Values times_;  // for which each entry moves in a bent step
   Index bend_pause_ = 0;

@@ -11,9 +11,9 @@ inline constexpr double kBlockedCost = 1.0 / 6;  // a product within a blocked m
 inline constexpr double kEntryCost = 40;         // the scalar work on one entry, in one iteration
 
 struct Costs {
-  double column = 0;  // to read one entry's column
-  double pair = 0;    // for each number that `fill` computes
-  Index rank = 0;     // a bound on the rank
+  double column = 0;         // to read one entry's column
+  double pair = 0;           // for each number that `fill` computes
+  Index rank = 0;            // a bound on the rank
   bool is_implicit = false;  // whether a slope costs half a column, as a move does
 
   // The work of a product with a vector of `size` entries, of which `moving` are not 0.

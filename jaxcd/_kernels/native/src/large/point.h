@@ -14,7 +14,7 @@ struct Task {
   double unit = kRounding;  // one rounding of the data
   double tol = -1;
   Index max_steps = 0;
- bool may_yield = false;  // whether to give up early on a hard problem, which another solver takes
+  bool may_yield = false;  // whether to give up early on a hard problem, which another solver takes
 
   // Sums are in double precision, so data in single precision leave no error but that of x itself.
   bool is_single() const { return unit > kRounding; }

@@ -53,11 +53,11 @@ bool Search::confirm_start() {
 
 Status Search::take_rounds() {
   double nearest = point_.distance;
- int labour = 0;
+  int labour = 0;
   for (int idle = 0; idle < kPatience;) {
     if (steps_ >= task_.max_steps) return Status::kMaxSteps;
     const double distance = point_.distance;
- const double value = point_.value;
+    const double value = point_.value;
     const double value_terms = point_.value_terms;
     const Outcome outcome = take_round();
     ++steps_;
@@ -121,7 +121,7 @@ void Search::pose_subproblem(double share) {
     values->resize(size);
   }
   problem_.largest_floor = 1e-4 * point_.distance;
- Indices place(whole.sections() > 0 ? whole.size() : 0, -1);
+  Indices place(whole.sections() > 0 ? whole.size() : 0, -1);
   for (std::int32_t a = 0; a < size; ++a) {
     const Index j = set_.entries[a];
     const double x = point_.x[j];

@@ -3,8 +3,10 @@
 #include <array>
 #include <optional>
 
+#include "dense/solver.h"
 #include "large/input.h"
 #include "large/search.h"
+#include "sparse/solver.h"
 
 namespace jaxcd::large {
 namespace {
@@ -18,14 +20,74 @@ class LargeSolver final : public Solver<T> {
     task_.unit = std::numeric_limits<T>::epsilon();
   }
 
+  // Where this method makes little headway, a solver that factorises the whole problem takes over.
+  // If that fails too, this one goes on to the end.
   void minimise(const Problem<T>& problem, Answer<T>& answer) override {
+    Solver<T>* other = fallback(problem.objective, problem.domain);
+    search(problem, other != nullptr, answer);
+    if (other == nullptr) return;
+    for (const bool handed : {true, false}) {
+      const std::int32_t steps = answer.steps;
+      if (answer.status != Status::kStalled || steps >= problem.max_steps) return;
+      const std::vector<T> reached(answer.x, answer.x + problem.domain.size);
+      Problem<T> rest = problem;
+      rest.start = reached.data();
+      rest.max_steps -= steps;
+      if (!handed) {
+        search(rest, false, answer);
+      } else if (!try_other(*other, rest, answer)) {
+        std::copy(reached.begin(), reached.end(), answer.x);
+        answer.status = Status::kStalled;
+        answer.steps = 0;
+      }
+      answer.steps += steps;
+    }
+  }
+
+  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+    Solver<T>* other = fallback(system.objective, system.domain);
+    if (search_face(system, other != nullptr, dx, drow)) return true;
+    if (other == nullptr) return false;
+    try {
+      if (other->solve_on_face(system, dx, drow)) return true;
+    } catch (const Refusal&) {
+      return search_face(system, false, dx, drow);
+    }
+    return false;
+  }
+
+ private:
+  static constexpr Index kFaceRounds = 50;
+
+  Solver<T>* fallback(const Objective<T>& objective, const Domain<T>& domain) {
+    if (!fallback_ && objective.matrix.layout != Layout::kDense &&
+        domain.size > sparse::kDenseLimit) {
+      fallback_ = sparse::make_solver<T>(threads_);
+    }
+    if (!fallback_ && domain.size <= sparse::kDenseLimit)
+      fallback_ = dense::make_solver<T>(threads_);
+    return fallback_.get();
+  }
+
+  static bool try_other(Solver<T>& other, const Problem<T>& problem, Answer<T>& answer) {
+    try {
+      other.minimise(problem, answer);
+    } catch (const Refusal&) {
+      return false;
+    }
+    return answer.status == Status::kConverged || answer.status == Status::kUnbounded;
+  }
+
+  void search(const Problem<T>& problem, bool may_yield, Answer<T>& answer) {
     Values start = widened(problem.start, problem.domain.size);
     Status status = read(problem);
     if (!is_finite(start)) status = Status::kNonfinite;
-    if (status == Status::kConverged && !project(start)) status = Status::kInfeasible;
+    if (status == Status::kConverged && !make_feasible(start)) status = Status::kInfeasible;
     if (status == Status::kInfeasible && !has_finite_matrix(problem)) status = Status::kNonfinite;
     if (status != Status::kConverged) return refuse(problem, status, answer);
+    if (problem.max_steps == 0) make_nearest(problem, start);
 
+    task_.may_yield = may_yield;
     std::optional<Search> search(std::in_place, task_, threads_);
     status = search->run(std::move(start));
     if (status == Status::kNonfinite) return refuse(problem, status, answer);
@@ -33,7 +95,7 @@ class LargeSolver final : public Solver<T> {
     // From a start so far out that its rounding hides the data, only a new start helps.
     if (status == Status::kStalled && steps < task_.max_steps && search->point().hides_error()) {
       Values origin(problem.domain.size);
-      project(origin);
+      make_feasible(origin);
       task_.max_steps -= steps;
       status = search.emplace(task_, threads_).run(std::move(origin));
       steps = std::max<Index>(1, steps + search->steps());
@@ -45,7 +107,7 @@ class LargeSolver final : public Solver<T> {
 
   // The system says that dx minimises dx'H dx / 2 - force'dx on the face. A soft row gains an entry
   // s = softness drow, with c'dx - s = change and a cost of s^2 / (2 softness).
-  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+  bool search_face(const FaceSystem<T>& system, bool may_yield, T* dx, T* drow) {
     const Index size = system.domain.size;
     Values ridge = widened(system.objective.ridge, size);
     for (Index j = 0; system.shift != nullptr && j < size; ++j) ridge[j] += system.shift[j];
@@ -75,6 +137,7 @@ class LargeSolver final : public Solver<T> {
     task_.b.assign(length(model_->roots), 0);
     task_.tol = -1;
     task_.max_steps = kFaceRounds;
+    task_.may_yield = may_yield;
 
     Values start(region.size());
     for (Index s = 0; s < region.sections(); ++s) spread_change(s, start);
@@ -84,9 +147,6 @@ class LargeSolver final : public Solver<T> {
     std::copy_n(search.point().multipliers.begin(), system.domain.rows, drow);
     return true;
   }
-
- private:
-  static constexpr Index kFaceRounds = 50;
 
   // Members of a batch that share the matrix share its model.
   void use_model(const Objective<T>& objective, Values ridge) {
@@ -110,7 +170,8 @@ class LargeSolver final : public Solver<T> {
     task_.tol = problem.tol;
     task_.max_steps = problem.max_steps;
     const bool finite = is_finite(task_.q) && is_finite(task_.b) && is_finite(model_->ridge);
-    return finite && !std::isnan(task_.tol) && !has_negative_weight(objective) ? status : Status::kNonfinite;
+    return finite && !std::isnan(task_.tol) && !has_negative_weight(objective) ? status
+                                                                               : Status::kNonfinite;
   }
 
   static bool has_finite_matrix(const Problem<T>& problem) {
@@ -119,7 +180,8 @@ class LargeSolver final : public Solver<T> {
                        [](T value) { return std::isfinite(value); });
   }
 
-  bool project(Values& x) const {
+  // This keeps the face of x where it can, which the nearest point would not.
+  bool make_feasible(Values& x) const {
     const Region& region = task_.region;
     for (Index j = 0; j < region.size(); ++j) x[j] = clip(x[j], region.lower[j], region.upper[j]);
     for (Index s = 0; s < region.sections(); ++s) {
@@ -127,6 +189,22 @@ class LargeSolver final : public Solver<T> {
     }
     for (double& value : x) value = static_cast<T>(value);
     return true;
+  }
+
+  // From a feasible x to the feasible point that is nearest to the start.
+  void make_nearest(const Problem<T>& problem, Values& x) {
+    const Index size = problem.domain.size;
+    if (problem.domain.rows == 0 || std::equal(x.begin(), x.end(), problem.start)) return;
+    const std::vector<T> ones(size, 1);
+    const std::vector<T> feasible(x.begin(), x.end());
+    std::vector<T> q(size), nearest(size), bound(size), row(problem.domain.rows);
+    for (Index j = 0; j < size; ++j) q[j] = -problem.start[j];
+    const Objective<T> distance{false, {Layout::kDiagonal, size, size, ones.data()}, q.data()};
+    Problem<T> projection{distance, problem.domain, feasible.data(), -1, kFaceRounds};
+    projection.domain.weight = projection.domain.kink = nullptr;
+    Answer<T> answer{nearest.data(), bound.data(), row.data()};
+    jaxcd::make_solver(distance, projection.domain, threads_)->minimise(projection, answer);
+    x.assign(nearest.begin(), nearest.end());
   }
 
   // The entry with the largest coefficient meets the section's equation.
@@ -168,6 +246,7 @@ class LargeSolver final : public Solver<T> {
   Threads& threads_;
   Task task_;
   std::unique_ptr<Model> model_;
+  std::unique_ptr<Solver<T>> fallback_;
   std::array<const void*, 4> source_{};
 };
 

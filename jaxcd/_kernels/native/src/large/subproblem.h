@@ -28,7 +28,7 @@ struct Subproblem {
 
   double largest_floor = 0;  // so that each round gains some digits
 
- Values step;
+  Values step;
   Values gradient;
   Values reduced;  // as of the last `measure`
   Values ray;

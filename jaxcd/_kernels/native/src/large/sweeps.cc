@@ -29,8 +29,8 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
   }
 
   const Costs costs = problem.hessian->costs();
- const double column = costs.column;
- const double read = costs.is_implicit ? column / 2 : 0;
+  const double column = costs.column;
+  const double read = costs.is_implicit ? column / 2 : 0;
   const double whole = static_cast<double>(problem.size()) * (column + kEntryCost);
   const double limit = problem.work + count * whole;
   Tally tally;

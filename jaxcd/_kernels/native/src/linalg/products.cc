@@ -58,7 +58,7 @@ static_assert(kBlock % kPack == 0);
 // All inner products of kRows vectors with kColumns others, over [begin, end).
 inline void multiply_block(const double* const* a, const double* const* b, Index begin, Index end,
                            double* products) {
- Pack sums[kBlock] = {};
+  Pack sums[kBlock] = {};
   for (Index p = begin; p < end; p += kPack) {
     Pack right[kColumns];
 #pragma GCC unroll 6
@@ -91,7 +91,8 @@ void add_band(const double* const* a, Index rows, const double* const* b, Index 
         multiply_block(left, right, begin, std::min(length, begin + depth), products);
         for (Index r = 0; r < std::min<Index>(kRows, rows - i); ++r) {
           const Index width = std::min({Index{kColumns}, columns - j, i + r + band + 1 - j});
-          for (Index c = 0; c < width; ++c) out[i + r][offset + j + c] += sign * products[r * kColumns + c];
+          for (Index c = 0; c < width; ++c)
+            out[i + r][offset + j + c] += sign * products[r * kColumns + c];
         }
       }
     }

@@ -36,7 +36,6 @@ inline constexpr Index kWorthSharing = 100'000;
 // count of numbers read in all.
 template <class Body>
 void for_parts(Threads& threads, Index length, Index grain, Index work, const Body& body) {
-  
   const Index parts = (length + grain - 1) / grain;
   const auto run = [&](Index part, int) {
     body(part * grain, std::min(length, (part + 1) * grain));
