@@ -107,12 +107,12 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         gap = model.C.dot(x) - softness * y - state.change
         sizes = model.C.abs_dot(jnp.abs(x)) + softness * jnp.abs(y) + jnp.abs(state.change)
 
-        balanced_ = jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
+        stationary = jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
         held = jnp.all(jnp.abs(gap) <= allowance(sizes, state.calm))
         small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
         small |= largest(x) == 0
-        solved = balanced_ & held & small
-        quiet = small & is_rounding(error, terms) | is_rounding(d, y)
+        solved = stationary & held & small
+        quiet = small & is_rounding(error, terms) & is_rounding(gap, sizes)
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~held
@@ -126,10 +126,10 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
             y=y,
             misfit=misfit,
             change=state.change,
-            error=jnp.where(quiet, carried, error),
+            error=carried,
             gap=beyond_rounding(gap, sizes),
-            pace=after.tightened(soft_rows, slow & ~balanced_, unit**-0.2, x, y),
-            calm=jnp.where(quiet & is_rounding(gap, sizes), state.calm + 1, 0),
+            pace=after.tightened(soft_rows, slow & ~stationary, unit**-0.2, x, y),
+            calm=jnp.where(quiet, state.calm + 1, 0),
             solved=solved,
             going=~solved,
         )

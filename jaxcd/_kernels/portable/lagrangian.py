@@ -7,8 +7,9 @@ go in one. Between rounds the errors are measured afresh from the data: once the
 rounds are iterative refinement. Dependent rows and singular Hessians need no care. If there is no
 minimiser, the moves of `y` or of `x` tend to a certificate.
 
-From a good guess the first round is bold: nearly hard limits, and whole steps. If that does not
-settle, it starts again with soft limits, which harden round by round, and with exact line searches.
+From a good guess the first round is bold: firm limits, hardly any damping and, on boxes and
+sections, no line search. If that does not settle soon, it starts again with soft limits and much
+damping, which harden and fade round by round.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,8 @@ from jaxcd._kernels.portable.refinement import (
 )
 
 _GOING = -1
-_BOLD_STEPS = 8
+_BOLD_STEPS = 12
+_FIRM = 1e-3
 _GENTLE = 1e-2
 _MOST_ROUNDS = 50
 
@@ -89,7 +91,8 @@ def descend(
     """Solve from a guess, if that is `wanted`. An error below `goal` in an entry also passes."""
     limits, zero, count = problem.limits, jnp.zeros_like(x), jnp.int32(0)
     usual = usual_softness(x)
-    pace = select(bold, Pace.starting(x, usual, usual), Pace.starting(x, _GENTLE, _GENTLE))
+    firm = _FIRM if problem.model.domain.is_polyhedral else usual
+    pace = select(bold, Pace.starting(x, firm, usual), Pace.starting(x, _GENTLE, _GENTLE))
     ones, no = jnp.ones_like(y), jnp.bool_(False)
     status = jnp.where(wanted, jnp.int32(_GOING), Status.STALLED.value)
     first = _Round(x, y, jnp.full_like(problem.b, jnp.nan), ones, no, no, no, count, count, status)
@@ -119,7 +122,9 @@ def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Se
     step = newton.solve(model, damping + stiffness[:n], stiffness[n:], load, going)
     convex = jnp.all(jnp.isfinite(step))
     step = jnp.where(convex, step, 0)
-    w, searched = model.values(step), going & ~search.bold & (search.steps > 0)
+    w, searched = model.values(step), going & (search.steps > 0)
+    if not model.domain.is_polyhedral:
+        searched &= ~search.bold
     length = best_length(soft, piece, w, matmul(load, step), searched)
 
     soft = soft.moved(length * w)
@@ -140,7 +145,7 @@ def _step(problem: Problem, fixed: _Round, search: _Search, going: Array) -> _Se
         room=soft.room,
         piece=found,
         pace=pace._replace(damping=jnp.where(convex, pace.damping, more)),
-        bold=search.bold & ~(exact & convex),
+        bold=search.bold & ~(exact & convex & (length == 1)),
         steps=steps,
         total=search.total + 1,
         polished=exact & (length == 1) & ~closing,
@@ -212,7 +217,10 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
     y, force = select(bloated, (0 * y, force - model.normals(y)), (y, force))
     quiet = moved & is_rounding(force, terms) & (held | is_rounding(pace.breach[None], x))
     shares = jnp.where(quiet, jnp.clip(divide(sizes, largest(x)), eps(x) ** 0.25, 1), 1)
-    wary, calm = moved & (search.steps > 3) & ~quiet, jnp.where(quiet, last.calm + 1, 0)
+    wary, calm = (
+        moved & (search.steps > jnp.where(last.number == 1, _BOLD_STEPS, 3)) & ~quiet,
+        jnp.where(quiet, last.calm + 1, 0),
+    )
     careful = (calm >= 2) | ((soft_rows | slow) & ~wary)
     this = _Round(
         x, y, misfit, shares, wary, careful, last.deflated | bloated, last.number + 1, calm, status

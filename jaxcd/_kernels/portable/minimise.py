@@ -85,7 +85,7 @@ def _corners(domain: Domain, x: Array) -> Array:
 
 
 def _without_idle_rows(domain: Domain) -> Domain:
-    """Drop each row of zeros that misses its limit by less than the rounding of the other data."""
+    """Let each row of zeros hold if it misses by less than the rounding of the other data."""
     if not domain.has_rows:
         return domain
     lo, hi, length = domain.lo, domain.hi, domain.absolute().rows(jnp.ones_like(domain.lower))
@@ -93,4 +93,5 @@ def _without_idle_rows(domain: Domain) -> Domain:
     size = largest(jnp.where(length > 0, limits, 0))
     size = jnp.maximum(size, jnp.minimum(largest(length), 1))
     idle = (length == 0) & (jnp.maximum(lo, -hi) <= eps(lo) * jnp.maximum(size, largest(limits)))
-    return replace(domain, lo=jnp.where(idle, -jnp.inf, lo), hi=jnp.where(idle, jnp.inf, hi))
+    idle &= (lo > 0) | (hi < 0)
+    return replace(domain, lo=jnp.where(idle & (lo > -jnp.inf), 0, lo), hi=jnp.where(idle, 0, hi))

@@ -67,7 +67,7 @@ def flushed(new: Array, old: Array, number: Array) -> Array:
     """
     size, step, own = largest(new), largest(new - old), jnp.abs(new)
     noise = (own <= 8 * eps(new) * size) & ((own <= step / 4) | (own <= 0.9 * jnp.abs(old)))
-    noise |= size <= jnp.minimum(step * eps(new) ** 0.2, eps(new) ** 0.5)
+    noise |= (size <= step / 4) & (size * size <= 16 * eps(new) * step)
     return jnp.where(noise & ((number < 6) | (number & 2 == 0)), 0, new)
 
 

@@ -14,12 +14,12 @@ from jaxcd._kernels.portable.certificates import Problem
 from jaxcd._kernels.portable.limits import Softened
 from jaxcd._linalg.factors import inverse
 
-_ITERATIONS = 30
+_ITERATIONS = 40
 _BOX_ITERATIONS = 12
 _RELAXATION = 1.6
 _DAMPING = 1e-3
-_STIFFNESS = 1.0
-_EQUATION = 30.0
+_INEQUALITY = 2.5
+_EQUATION = 50.0
 
 
 def guess(problem: Problem, start: Array) -> tuple[Array, Array, Array]:
@@ -30,10 +30,10 @@ def guess(problem: Problem, start: Array) -> tuple[Array, Array, Array]:
     if domain.weight is not None:
         limited |= domain.weight > 0
     rows = [
-        np.tile(np.where(np.arange(g.k) < g.k - g.equations, _STIFFNESS, _EQUATION), g.n)
+        np.tile(np.where(np.arange(g.k) < g.k - g.equations, _INEQUALITY, _EQUATION), g.n)
         for g in domain.groups
     ]
-    entries = jnp.where(limited, _STIFFNESS, jnp.full_like(start, _DAMPING))
+    entries = jnp.where(limited, 1, jnp.full_like(start, _DAMPING))
     stiffness = jnp.concatenate([entries, np.concatenate(rows).astype(start.dtype)])
     K = inverse(newton.matrix(model, entries, stiffness[n:]))
     pull = model.A.tdot(model.weights * problem.b) - problem.q
