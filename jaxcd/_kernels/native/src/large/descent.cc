@@ -81,8 +81,8 @@ Burst Descent::sweep(Subproblem& problem, const Subproblem::Distance& distance) 
 
 // If a sweep multiplies the error by 1 - h, an iteration of conjugate gradients multiplies it by
 // about 1 - sqrt(h), and is no dearer.
-double Descent::iterations_left(const Subproblem::Distance& distance) const {
-  const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon_;
+double Descent::iterations_left(const Subproblem::Distance& distance, double horizon) const {
+  const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon;
   const double speed = -std::log(clip(burst_.rate, 1e-3, 1 - 1e-6));
   return digits /
          (relaxation_ && !burst_.slow ? 8 * speed : std::max(1.5 * speed, std::sqrt(speed)));
@@ -96,9 +96,13 @@ void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& di
   const double cost = (costs.pair + 8) * (size * size - old * old) / 2;
   const double saving =
       costs.product(problem.size(), distance.free) - size * static_cast<double>(distance.free);
-  const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance);
+  const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance, horizon_);
   if (!costs.is_implicit || size > costs.column || cost > std::min(gain, kTrust * problem.work))
     return;
+  // The rows of held entries may serve this round alone.
+  const double lasting = std::min(1.0, 1.2 * static_cast<double>(distance.free) / size);
+  const double passing = cost * (1 - lasting * lasting);
+  if (!factored_ && horizon_ > 0 && passing > saving * iterations_left(distance, 0)) return;
   table_.build(*problem.exact, kept, problem.size(), costs.rank);
   problem.hessian = &table_;
   problem.work += cost;
@@ -113,7 +117,7 @@ bool Descent::factor_pays(const Subproblem& problem, const Subproblem::Distance&
   const Index updates = 2 + std::max<Index>(0, size - costs.rank) + burst_.changes;
   const double update = iteration + 2 * static_cast<double>(size * size);
   const double cost = factor_.cost(costs, size) + static_cast<double>(updates) * update;
-  const double left = iteration * iterations_left(distance);
+  const double left = iteration * iterations_left(distance, horizon_);
   if (cost < iterated_ && cost < 4 * left) return true;
   const bool settled = static_cast<double>(burst_.changes) * update < burst_work_;
   return settled && cost < left && cost < kTrust * problem.work;

@@ -31,7 +31,7 @@ class Descent {
  private:
   Outcome iterate(Subproblem& problem, double limit);
   Burst sweep(Subproblem& problem, const Subproblem::Distance& distance);
-  double iterations_left(const Subproblem::Distance& distance) const;
+  double iterations_left(const Subproblem::Distance& distance, double horizon) const;
   void consider_table(Subproblem& problem, const Subproblem::Distance& distance,
                       const Indices& kept);
   bool factor_pays(const Subproblem& problem, const Subproblem::Distance& distance) const;

@@ -94,7 +94,7 @@ Status Search::take_rounds() {
 Outcome Search::take_round() {
   set_.choose(point_, descent_.has_table());
   double share = 0;  // of the present distance, at which the round may end
-  if (!set_.has_everything && 8 * set_.violators > set_.free + 64) share = 0.01;
+  if ( 8 * set_.violators > set_.free + 64) share = 0.01;
   if (!set_.has_every_violator) share = 0.1;
   const double excess = task_.tol < 0 ? point_.worst / task_.aim() : point_.residual / task_.tol;
   const double horizon = std::log(clip(share * excess, 1, 1 / task_.unit));

@@ -12,6 +12,7 @@ namespace jaxcd::large {
 namespace {
 
 constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+constexpr Index kDenseLimit = 2048;  // the most entries that are handed to the dense solver
 
 template <class T>
 class LargeSolver final : public Solver<T> {
@@ -61,10 +62,10 @@ class LargeSolver final : public Solver<T> {
 
   Solver<T>* fallback(const Objective<T>& objective, const Domain<T>& domain) {
     if (!fallback_ && objective.matrix.layout != Layout::kDense &&
-        domain.size > sparse::kDenseLimit) {
+        domain.size > kDenseLimit) {
       fallback_ = sparse::make_solver<T>(threads_);
     }
-    if (!fallback_ && domain.size <= sparse::kDenseLimit)
+    if (!fallback_ && domain.size <= kDenseLimit)
       fallback_ = dense::make_solver<T>(threads_);
     return fallback_.get();
   }

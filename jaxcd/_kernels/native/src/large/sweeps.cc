@@ -67,7 +67,7 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
   burst.changes = tally.changes;
   burst.slow = burst.rate > 0.45;
   burst.found_ray = tally.found_ray;
-  shuffled_ = shuffled_ || burst.rate > 0.7;
+  shuffled_ = shuffled_ || burst.rate > (costs.rank < problem.size() ? 0.7 : 0.95);
   return burst;
 }
 

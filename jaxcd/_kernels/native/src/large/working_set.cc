@@ -15,7 +15,7 @@ void WorkingSet::choose(const Point& point, bool thrifty) {
     kept = entries;
     entries.resize(size);
     std::iota(entries.begin(), entries.end(), 0);
-    has_everything = has_every_violator = true;
+    has_every_violator = true;
     return;
   }
   admit(point);
@@ -66,7 +66,7 @@ void WorkingSet::admit(const Point& point) {
     wanted_[candidates_[k].second] = held_[candidates_[k].second] = 1;
   }
   has_every_violator = count >= violators;
-  has_everything = count == length(candidates_);
+  
 }
 
 // A move in a section needs two entries: its cheapest that can gain, and its dearest that can lose.

@@ -25,7 +25,7 @@ class WorkingSet {
   Index free = 0;
   Index violators = 0;
   bool has_every_violator = false;
-  bool has_everything = false;
+  
 
  private:
   void admit(const Point& point);
