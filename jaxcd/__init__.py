@@ -33,7 +33,7 @@ from jaxcd._solve.trace import trace
 from jaxcd._tuning.diagnose import Diagnosis, diagnose
 from jaxcd._tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",
