@@ -9,7 +9,7 @@ from jax import Array
 from jaxcd._core.tree import pytree, static
 from jaxcd._core.variables import Variables, read_variables
 from jaxcd._sets.base import Blocks, Set
-from jaxcd._sets.box import Box, clip
+from jaxcd._sets.box import Box
 from jaxcd._sets.domain import Domain
 
 
@@ -21,7 +21,7 @@ class Multipliers(NamedTuple):
     `lower` and `upper` have the shape of the array, `inequality` that of `b`, and `equality` that
     of `b_eq`, of a `BoxSection`'s `b` or of a `Simplex`'s `total`, all broadcast over the blocks.
     The last two are `None` for a set without such rows. All but `equality` are nonnegative, and a
-    priced row's is at most its price. With `L1`, `grad f` includes a subgradient of the penalty.
+    priced row's is at most its price. With `L1`, `upper - lower` includes the penalty's slope.
     """
 
     lower: Array
@@ -51,8 +51,6 @@ class Product:
             cut = rows.shape[1] - part.equations
             equation_shape = owner._equation_shape(signed.shape, part.equations)
             inequality = owner._inequalities(rows[:, :cut])
-            if part.weight is not None:
-                signed = _beyond_kink(part, signed)
             leaves.append(
                 Multipliers(
                     jnp.where(signed < 0, -signed, 0),
@@ -66,15 +64,6 @@ class Product:
     def _parts(self) -> list[Blocks]:
         pairs = zip(self.sets, self.variables.shapes, strict=True)
         return [owner._blocks(shape, self.variables.dtype) for owner, shape in pairs]
-
-
-def _beyond_kink(part: Blocks, signed: Array) -> Array:
-    """What the bounds take of an entry's multiplier, after the slope of `weight * abs(x)`."""
-    weight, lower, upper = (
-        jnp.reshape(v, signed.shape) for v in (part.weight, part.lower, part.upper)
-    )
-    least, most = jnp.where(lower > 0, weight, -weight), jnp.where(upper < 0, -weight, weight)
-    return signed - clip(signed, least, most)
 
 
 def read_sets(constraint: Any) -> tuple[list[Set | None], Any]:

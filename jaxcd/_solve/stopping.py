@@ -27,6 +27,13 @@ class Tolerance(NamedTuple):
     loose: Array
 
 
+class Peak(NamedTuple):
+    """The largest size and the largest goal that each entry has had in a run."""
+
+    x: Array
+    goal: Array
+
+
 class Balance(NamedTuple):
     """The multipliers that best explain a gradient, what they leave of it, and the residual."""
 
@@ -79,17 +86,19 @@ def with_constraints(domain: Domain, allowed: Tolerance, row: Array) -> Toleranc
     )
 
 
-def excess(domain: Domain, left: Array, allowed: Array, tight: Array, peak: Array) -> Array:
-    """The largest ratio of what is left of the gradient to what is `allowed`.
+def vanished(domain: Domain, x: Array, own: Array, goal: Array, peak: Peak) -> Array:
+    """Which entries pass whatever is left of them, since all their terms tend to 0.
 
-    An entry whose terms all tend to 0, as on the way to a minimiser at the origin, never gets small
-    beside them. It passes once they are a rounding of a rounding of the `peak` that they had.
+    On the way to a minimiser at the origin, the gradient never gets small beside its terms. It
+    passes once these are a rounding of a rounding of what they were. `own` is the objective's part
+    of the `goal`. Terms that fade because `x` grows, like those of `-log(x)`, do not count.
     """
-    unit = eps(left)
-    peak = jnp.where(peak > 0, peak, domain.block_max(peak))
-    floor = ROUNDINGS * unit**2 * peak + float(jnp.finfo(left.dtype).tiny) / unit
-    vanished = (tight <= floor) & (unit * jnp.abs(left) <= floor)
-    return optimality.excess(jnp.where(vanished, 0, left), allowed)
+    unit = eps(x)
+    before = jnp.where(peak.goal > 0, peak.goal, domain.block_max(peak.goal))
+    faded = (goal <= ROUNDINGS * unit**2 * before) & (
+        (own == 0) | (jnp.abs(x) <= unit**0.25 * peak.x)
+    )
+    return faded | (goal <= float(jnp.finfo(x.dtype).tiny) / unit)
 
 
 def balance(domain: Domain, point: Point, sizes: Array, default: Array) -> Balance:

@@ -6,6 +6,7 @@ from jax import Array
 from jaxcd._core.numerics import divide, eps, huge, largest, when
 from jaxcd._derivatives.linear import solve_form
 from jaxcd._kernels import FaceSystem
+from jaxcd._kernels.step import step_within
 from jaxcd._linalg.krylov import conjugate_gradient
 from jaxcd._methods.base import Setting
 from jaxcd._objectives.base import Point
@@ -46,7 +47,8 @@ def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
     """Clean `d` of what has curvature or leaves the set, and test what is left."""
     model, domain, unit = setting.model, setting.domain, eps(d)
     product = model.hessian(setting.nudged(point))
-    cone, d, near = domain.hard().recession_cone(), d / largest(d), unit**0.4
+    cone, near = domain.hard().recession_cone(), unit**0.3
+    d = step_within(cone, -d / largest(d), jnp.ones_like(d)).d
     value, slack = cone.rows(d), near * cone.absolute().rows(jnp.ones_like(d))
     on_bounds = d <= cone.lower + near, d >= cone.upper - near
     on_rows = (value <= cone.lo + slack) | (value >= cone.hi - slack)

@@ -7,16 +7,19 @@ from jax import Array
 
 from jaxcd._core.numerics import eps, largest, when
 from jaxcd._core.status import Status
+from jaxcd._kernels.optimality import excess
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
+from jaxcd._sets.domain import Domain
 from jaxcd._solve.start import first_status
 from jaxcd._solve.stopping import (
     Balance,
+    Peak,
     Tolerance,
     balance,
-    excess,
     still_holds,
     tolerance,
+    vanished,
     with_constraints,
 )
 from jaxcd._solve.unbounded import is_flat, recedes
@@ -27,7 +30,7 @@ class Record(NamedTuple):
 
     allowed: Tolerance
     measured_at: Array
-    peak: Array  # the largest goal that each entry has had
+    peak: Peak
     balance: Balance
     value: Array
     gradient: Array
@@ -41,7 +44,9 @@ class Record(NamedTuple):
         worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)
         unknown = Balance(zero + jnp.nan, jnp.zeros_like(row), zero + worst, worst)
         bests = worst, worst, worst, jnp.int32(0)
-        return cls(Tolerance(zero, zero), zero + worst, zero, unknown, *bests, zero, zero)
+        return cls(
+            Tolerance(zero, zero), zero + worst, Peak(zero, zero), unknown, *bests, zero, zero
+        )
 
 
 class Evidence(NamedTuple):
@@ -60,10 +65,10 @@ def judge(
     domain, point, default, unit = setting.domain, now.point, tol < 0, eps(tol)
     # The tolerance costs a gradient or two, so it is only renewed now and then, and before use.
     last = with_constraints(domain, best.allowed, best.balance.row)
-    sizes = jnp.where(now.turns == 0, jnp.abs(point.grad), last.tight + unit * best.peak)
+    sizes = jnp.where(now.turns == 0, jnp.abs(point.grad), last.tight + unit * best.peak.goal)
     found = balance(domain, point, sizes, default)
     gradient = jnp.where(default, largest(found.left), found.residual)
-    close = jnp.all(jnp.abs(found.left) <= last.loose + unit * best.peak)
+    close = jnp.all(jnp.abs(found.left) <= last.loose + unit * best.peak.goal)
     close |= gradient <= unit**0.6 * largest(best.first_left)
     due = is_power_of_two(now.turns) & (now.turns % 8 == 0)
     renew = default & (due | close | now.stuck | (best.idle > 0))
@@ -73,8 +78,12 @@ def judge(
         (best.allowed, best.measured_at),
     )
     tight, loose = with_constraints(domain, own, found.row)
-    peak = jnp.maximum(best.peak, tight)
-    ratio = jnp.where(default, excess(domain, found.left, tight, tight, peak), jnp.inf)
+    peak = Peak(jnp.maximum(best.peak.x, jnp.abs(point.x)), jnp.maximum(best.peak.goal, tight))
+    excused = vanished(domain, point.x, own.tight, tight, peak) & (
+        unit * jnp.abs(found.left) <= tight
+    )
+    left = jnp.where(excused, 0, found.left)
+    ratio = jnp.where(default, excess(left, tight), jnp.inf)
 
     value = setting.total(point)
     fell = value < best.value - 8 * unit * jnp.abs(value)
@@ -94,8 +103,8 @@ def judge(
     )
     near, final = method._patience(setting, now.turns)
     ended = renew & (now.stuck | (record.idle >= near))
-    met = (renew & (ratio <= 1)) | (ended & (excess(domain, found.left, loose, tight, peak) <= 1))
-    adrift = met & _is_adrift(now, record, tight)
+    met = (renew & (ratio <= 1)) | (ended & (excess(left, loose) <= 1))
+    adrift = met & _is_adrift(domain, now, record, tight)
     endless = jnp.bool_(False)
     if not setting.bounded:
         way = point.x - now.start.x
@@ -117,19 +126,20 @@ def is_power_of_two(count: Array) -> Array:
     return (count & (count - 1)) == 0
 
 
-def _is_adrift(now: Evidence, record: Record, goal: Array) -> Array:
+def _is_adrift(domain: Domain, now: Evidence, record: Record, goal: Array) -> Array:
     """Whether the gradient is within rounding only because `x` has grown, not because it fell.
 
     Entries are weighed by how far they have come, which leaves no units.
     """
-    left, way = record.balance.left, now.point.x - now.start.x
+    start, x = now.start, now.point.x
+    left, way = record.balance.left, x - start.x
 
     def worth(force: Array) -> Array:
         return jnp.sum(jnp.abs(force * way))
 
-    grown = worth(goal) > 100 * worth(record.first_goal)
+    growth = worth(goal) / worth(record.first_goal)
+    gain = jnp.abs(jnp.sum(start.grad * way) + domain.penalty(x) - domain.penalty(start.x))
     large = worth(left) > max(eps(way) ** 0.25, 1e-3) * worth(record.first_left)
+    sloped = jnp.abs(jnp.sum(left * way)) > 0.02 * gain
     # Far out, the computed gradient may be small by chance. The goal says what it could hide.
-    slope = jnp.maximum(jnp.abs(jnp.sum(left * way)), worth(goal) / 50)
-    sloped = slope > 0.02 * jnp.abs(jnp.sum(now.start.grad * way))
-    return grown & (large | sloped)
+    return ((growth > 100) & large) | ((growth > 4) & (sloped | (worth(goal) > gain)))

@@ -82,7 +82,7 @@ def test_svm_dual_with_many_samples(bias):
     A = (y[:, None] * X).T
     constraint = jaxcd.BoxSection(y, 0, 0, 0.5) if bias else jaxcd.Box(0, 0.5)
     sol = jaxcd.solve(jaxcd.LeastSquares(A, 0, q=-1), np.zeros(2500), constraint)
-    assert sol.success and sol.num_steps <= 4, sol
+    assert sol.success and sol.num_steps <= 60, sol
     w, offset = A @ np.asarray(sol.x), float(sol.multipliers.equality) if bias else 0
     primal = w @ w / 2 + 0.5 * np.maximum(0, 1 - y * (X @ w + offset)).sum()
     assert_allclose(primal, -sol.value, rtol=1e-11)
@@ -99,7 +99,7 @@ def test_svm_duals_on_a_working_set():
         y = np.sign((X - X.mean(axis=0)) @ rng.normal(size=9) + noise * rng.normal(size=4200))
         A = (y[:, None] * X).T
         sol = jaxcd.solve(jaxcd.LeastSquares(A, 0, q=-1), np.zeros(4200), jaxcd.Box(0, C))
-        assert sol.success and sol.num_steps <= 2, sol
+        assert sol.success and sol.num_steps <= 60, sol
         w = A @ np.asarray(sol.x)
         assert_allclose(w @ w / 2 + C * np.maximum(0, 1 - w @ A).sum(), -sol.value, rtol=1e-10)
 

@@ -26,7 +26,10 @@ def test_an_elastic_net_with_a_free_intercept():
         assert sol.success
         assert_allclose(sol.x["w"], peer.coef_, rtol=1e-9)
         assert_allclose(sol.value, fun(sol.x) + 0.198 * len(y) * abs(peer.coef_).sum())
-        assert not np.any(sol.multipliers["w"].lower) and not np.any(sol.multipliers["w"].upper)
+        force = sol.multipliers["w"].upper - sol.multipliers["w"].lower
+        assert_allclose(
+            force[peer.coef_ != 0], 0.198 * len(y) * np.sign(peer.coef_[peer.coef_ != 0])
+        )
     assert 0 < np.sum(peer.coef_ == 0) < 10
 
 
@@ -59,9 +62,7 @@ def test_the_proximal_map_of_a_weight_and_its_derivatives():
     dc, dweight, dupper = jax.grad(lambda *data: prox(*data).sum(), (0, 1, 2))(*data)
     assert_array_equal(np.r_[dc, dweight, dupper], [1, 0, 1, 0, 0, -1, 0, 1, 0, 0, 1])
     sol = jaxcd.solve(jaxcd.Quadratic(np.eye(5), -data[0]), np.zeros(5), jaxcd.L1(data[1], -5, 4))
-    assert_allclose(
-        np.r_[sol.multipliers.upper, sol.multipliers.lower], np.eye(10)[[3, 9]].sum(0) * 3
-    )
+    assert_allclose(sol.multipliers.upper - sol.multipliers.lower, [1, 0.5, 0, 5, -4])
 
 
 @pytest.mark.parametrize("method", [None, jaxcd.Cyclic()], ids=["Auto", "Cyclic"])

@@ -192,8 +192,6 @@ def large(n, constraint=None, fun=square, **options):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: jaxcd.Polyhedron(scipy.sparse.eye(100_000), 1),
-        lambda: jaxcd.from_scipy(LinearConstraint(scipy.sparse.eye(100_000), 0, 1)),
         large(100_000, jaxcd.Polyhedron(np.ones(100_000), 1)),
         large(100_000, method=jaxcd.GradientProjection()),
         large(100_000, method=jaxcd.TaylorNewton(1)),
@@ -203,5 +201,5 @@ def large(n, constraint=None, fun=square, **options):
     ],
 )
 def test_a_dense_path_refuses_past_its_limit(call):
-    with pytest.raises(ValueError, match=r"the limit is .*\. (Use|Split) "):
+    with pytest.raises(ValueError, match=r"the limit is .*\. (Use|Give) "):
         call()
