@@ -1,6 +1,8 @@
 """Gradient projection and block coordinate descent over products of polyhedra, in JAX."""
 
-from jaxcd import plot, stochastic
+import sys as _sys
+
+from jaxcd import _stored, plot, stochastic
 from jaxcd._core.status import Status
 from jaxcd._kernels import backend
 from jaxcd._methods.auto import Auto
@@ -81,3 +83,5 @@ __all__ = [
     "trace",
     "tune",
 ]
+
+_stored.fix_names(_sys.modules[__name__], stochastic)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,6 +185,101 @@ def test_an_empty_set_or_a_nan_gradient_gives_nan():
         assert np.isnan(tx.update(g, tx.init(x), x)[0]).all()
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_training_goes_on_after_one_bad_gradient(name, standard_promotion):
+    constraint, q = PROBLEMS[name]
+    adam = optax.adam(optax.cosine_decay_schedule(0.02, 1500))
+    guards = [
+        (optax.apply_if_finite(adam, 5), [np.nan, np.inf]),
+        (optax.chain(optax.zero_nans(), adam), [np.nan]),
+        (optax.chain(optax.clip(1.0), adam), [np.inf, -np.inf, 1e200]),
+    ]
+
+    @jax.jit
+    def last(number, noise):
+        tx = jaxcd.projected(one_of([guard for guard, _ in guards], number), constraint)
+        return run(tx, lambda x, e: H @ x + q + e, START, noise)[-1]
+
+    for number, (_, faults) in enumerate(guards):
+        for fault, step in [(fault, 20) for fault in faults] + [(faults[0], 0)]:
+            noise = np.zeros((1500, 6))
+            noise[step, 1] = fault
+            np.testing.assert_allclose(last(number, noise), BEST, atol=1e-4, err_msg=str(fault))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "start", "lower", "upper"),
+    [("bfloat16", 8, 0.1, 0.12), ("float16", -900, 0.1, 0.12), ("float32", 1, 0.1, 0.1)],
+)
+def test_one_update_reaches_a_narrow_box_from_afar(dtype, start, lower, upper, standard_promotion):
+    tx, x = jaxcd.projected(optax.sgd(0.1), jaxcd.Box(lower, upper)), jnp.full(2, start, dtype)
+    iterates = run(tx, lambda x, g: g, x, jnp.array([[1, -1]] * 3, dtype))
+    assert iterates.dtype == dtype
+    iterates = np.asarray(iterates, "float32")
+    assert np.all((np.float32(lower) <= iterates) & (iterates <= np.float32(upper)))
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd, optax.adam])
+def test_a_penalty_is_minimised_with_the_loss(optimizer, standard_promotion):
+    # Soft thresholding; and rows that are broken at their price, held below it, and slack.
+    target = {"w": np.array([3, 0.5, -2, 4]), "v": np.array([4.0, 2, 0])}
+    constraint = {"w": jaxcd.L1(1, upper=2.5), "v": jaxcd.Polyhedron(np.eye(3), 1, price=2)}
+    tx = jaxcd.projected(optimizer(optax.cosine_decay_schedule(0.1, 1000)), constraint)
+
+    def advance(_, carry):
+        x, state = carry
+        updates, state = tx.update(jax.tree.map(jnp.subtract, x, target), state, x)
+        return optax.apply_updates(x, updates), state
+
+    start = jax.tree.map(jnp.ones_like, target)
+    x, _ = jax.lax.fori_loop(0, 1000, advance, (start, tx.init(start)))
+    best = {"w": np.array([2, 0, -1, 2.5]), "v": np.array([2.0, 1, 0])}
+    chex.assert_trees_all_close(x, best, atol=1e-6)
+    assert x["w"][1] == 0
+
+
+def test_optax_tools_see_the_state(standard_promotion):
+    params = {"a": {"u": jnp.ones(2) / 2, "v": jnp.ones(3)}, "b": jnp.ones(2) / 2}
+    constraint = {"a": {"u": jaxcd.Simplex(), "v": None}, "b": jaxcd.Box(0.45, 1)}
+    tx = jaxcd.projected(optax.adam(0.1), constraint)
+    state = tx.update(params, tx.init(params), params)[1]
+    mapped = optax.tree_map_params(tx, lambda _, p: 2 * p, state, params)
+    chex.assert_trees_all_equal(mapped.inner_state[0].mu, jax.tree.map(lambda p: 2 * p, params))
+    chex.assert_trees_all_equal(mapped.hints, state.hints)
+
+    parts = optax.partition({"on": tx, "off": optax.set_to_zero()}, {"a": "off", "b": "on"})
+    x = optax.apply_updates(params, parts.update(params, parts.init(params), params)[0])
+    chex.assert_trees_all_close(x, params | {"b": np.array([0.45, 0.45])})
+
+
+def test_a_float32_layer_with_little_curvature_and_learned_rows_trains(standard_promotion):
+    # With Q = 0.01 I nearly every answer is a vertex, so only the rows can bring the loss down.
+    rng = np.random.default_rng(0)
+    angles = 2 * np.pi * np.arange(6) / 6
+    true = {"A": np.stack([np.cos(angles), np.sin(angles)], 1), "b": np.ones(6)}
+    params = jax.tree.map(lambda v: np.float32(v + 0.15 * rng.normal(size=v.shape)), true)
+    costs = rng.normal(size=(64, 2)).astype("float32")
+
+    def layer(params):
+        rows, x0 = jaxcd.Polyhedron(**params), np.zeros(2, "float32")
+        return jax.vmap(lambda q: jaxcd.solve(jaxcd.Quadratic(0.01 * np.eye(2), q), x0, rows).x)(
+            costs
+        )
+
+    def loss(params):
+        return jnp.mean(jnp.abs(layer(params) - targets))
+
+    def advance(carry, _):
+        value, grads = jax.value_and_grad(loss)(carry[0])
+        updates, state = tx.update(grads, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), value
+
+    targets, tx = jax.jit(layer)(true), optax.adam(optax.cosine_decay_schedule(0.02, 200))
+    losses = jax.lax.scan(advance, (params, tx.init(params)), length=200)[1]
+    assert losses.dtype == "float32" and np.isfinite(losses).all()
+    assert losses[-1] < losses[0] / 5
+
+
 def test_a_stored_state_resumes():
     tx, x = jaxcd.projected(optax.sgd(0.25), jaxcd.Box(0, [1, 5])), jnp.array([0.5, 0.5])
     g = jnp.array([4.0, -1.0])
@@ -211,6 +307,7 @@ def test_mistakes_name_the_argument():
         (ValueError, "upper", lambda: tx.init(jnp.ones(3))),
         (TypeError, "params", lambda: tx.init(jnp.ones(2, int))),
         (ValueError, "params", lambda: tx.update(x, tx.init(x))),
+        (ValueError, "updates", lambda: tx.update(jnp.ones((2, 1)), tx.init(x), x)),
         (ValueError, "state", lambda: tx.update(x, tx.init(jnp.ones((3, 2))), x)),
     ]:
         with pytest.raises(error, match=f"`{name}`"):

@@ -40,10 +40,6 @@ class State(NamedTuple):
     hints: Array
 
 
-# A pickle names its class, and only the public name is sure to last.
-State.__module__ = "jaxcd"
-
-
 def init(
     fun: Callable[..., Any],
     x0: Any,
