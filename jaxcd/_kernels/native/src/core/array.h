@@ -51,6 +51,12 @@ class List {
     items_[size_] = item;
     size_ += static_cast<Index>(wanted);
   }
+  // `first` plus the place of each bit that is set.
+  void push_bits(unsigned bits, Index first) {
+    Index* next = items_ + size_;
+    for (; bits != 0; bits &= bits - 1) *next++ = first + __builtin_ctz(bits);
+    size_ = next - items_;
+  }
   // The last item takes its place.
   void remove(Index place) { items_[place] = items_[--size_]; }
 

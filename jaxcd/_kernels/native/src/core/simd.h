@@ -6,6 +6,10 @@
 
 #include "core/problem.h"
 
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
 namespace jaxcd {
 
 #if defined(__AVX512F__)
@@ -121,9 +125,22 @@ auto smallest(V v) {
   return reduce<kCount<V> / 2>(v, [](V a, V b) { return min(a, b); });
 }
 
+// Bit i is set if lane i is.
+template <class Mask>
+unsigned bits(Mask mask) {
+#if defined(__AVX512DQ__)
+  if constexpr (kCount<Mask> == 8 && sizeof(Mask) == 64) return _mm512_movepi64_mask((__m512i)mask);
+#elif defined(__AVX2__)
+  if constexpr (kCount<Mask> == 4 && sizeof(Mask) == 32) return _mm256_movemask_pd((__m256d)mask);
+#endif
+  unsigned found = 0;
+  for (int i = 0; i < kCount<Mask>; ++i) found |= (mask[i] != 0 ? 1U : 0U) << i;
+  return found;
+}
+
 template <class Mask>
 bool any(Mask mask) {
-  return reduce<kCount<Mask> / 2>(mask, [](Mask a, Mask b) { return a | b; }) != 0;
+  return bits(mask) != 0;
 }
 
 // Lane i is the sum of v[i], for as many vectors as there are lanes.

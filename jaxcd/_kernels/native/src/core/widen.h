@@ -5,10 +5,6 @@
 
 #include "core/simd.h"
 
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
-
 namespace jaxcd::simd {
 
 template <class T>

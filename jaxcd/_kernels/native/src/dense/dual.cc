@@ -31,14 +31,14 @@ Dual::Dual(const Model& model) : model_(model) {
     *array = next;
     next += model.width;
   }
-  basis_.reshape_zeroed(model.size, model.size);
+  seeds_.reserve(model.count);
   held_.reserve(model.size);
 }
 
 double Dual::factorise(const double* pull) {
   pull_ = pull;
-  if (pull == nullptr && version_ == model_.version) return share_;
-  version_ = pull == nullptr ? model_.version : -1;
+  if (pull == nullptr && version_ == model_.hessian_version) return share_;
+  version_ = pull == nullptr ? model_.hessian_version : -1;
   Table& matrix = ldl_.prepare(model_.size);
   for (Index i = 0; i < model_.size; ++i) {
     for (Index j = i / kPack * kPack; j < model_.width; j += kPack) {
@@ -64,14 +64,14 @@ void Dual::apply_hessian(const double* v, double* out) const {
 double Dual::find_direction(Index i) {
   const Index size = model_.size, width = model_.width;
   if (i < width) {
-    const double* column = basis_[0] + i;
+    const double* column = (*basis_)[0] + i;
 #pragma GCC unroll 4
     for (Index k = 0; k < size; ++k) image_[k] = column[k * width];
   } else {
-    multiply(basis_, size, model_.row(i), image_);
+    multiply(*basis_, size, model_.row(i), image_);
   }
   clear(direction_, width);
-  add_rows(basis_, held_.size(), size, image_, direction_);
+  add_rows(*basis_, held_.size(), size, image_, direction_);
   Pack total{};
   const auto held = static_cast<double>(held_.size());
   for (Index k = held_.size() / kPack * kPack; k < width; k += kPack) {
@@ -90,16 +90,21 @@ bool Dual::is_dependent(Index i, double curvature, double tolerance) const {
 // A reflection turns Z until only its first row changes the constraint. That row joins N.
 void Dual::add(Index i, double curvature, const Point& point) {
   const Index place = held_.size(), width = model_.width;
+  if (basis_ == &root_) {
+    changed_.reshape(model_.size, model_.size);
+    copy(root_[0], changed_[0], padded(model_.size) * width);
+    basis_ = &changed_;
+  }
   const double first = image_[place], norm = -std::copysign(std::sqrt(curvature), first);
   const double scale = 1 / (curvature - norm * first), inverse = 1 / curvature;
-  double* row = basis_[place];
+  double* row = (*basis_)[place];
   for (Index j = 0; j < width; j += kPack) {
     const Pack direction = load(direction_ + j);
     store(work_ + j, (direction - norm * load(row + j)) * scale);
     store(row + j, direction * inverse);
   }
-  subtract_outer(basis_, 0, place, image_, row);
-  subtract_outer(basis_, place + 1, model_.size, image_, work_);
+  subtract_outer(*basis_, 0, place, image_, row);
+  subtract_outer(*basis_, place + 1, model_.size, image_, work_);
   held_.push(i);
   priority_[i] = 0;
   duals_[place] = point.dual[i];
@@ -114,30 +119,32 @@ void Dual::drop(Index place, bool upwards, Point& point) {
   const Index i = held_[place], last = held_.size() - 1, width = model_.width;
   point.release(i, model_.pieces[i], upwards);
   priority_[i] = model_.inverse_length[i];
-  copy(basis_[place], direction_, width);
+  copy((*basis_)[place], direction_, width);
   apply_hessian(direction_, work_);
-  multiply(basis_, held_.size(), work_, other_);
+  multiply(*basis_, held_.size(), work_, other_);
   const double inverse = 1 / other_[place], step = (duals_[place] - point.dual[i]) * inverse;
   add_multiple(step, direction_, point.value, width);
   add_multiple(-step, other_, duals_, padded(held_.size()));
 
-  if (place != last) copy(basis_[last], basis_[place], width);
+  if (place != last) copy((*basis_)[last], (*basis_)[place], width);
   for (double* array : {duals_, least_, most_, length_, other_}) array[place] = array[last];
   held_.remove(place);
   set_multiple(inverse, direction_, work_, width);
-  subtract_outer(basis_, 0, last, other_, work_);
-  set_multiple(std::sqrt(inverse), direction_, basis_[last], width);
+  subtract_outer(*basis_, 0, last, other_, work_);
+  set_multiple(std::sqrt(inverse), direction_, (*basis_)[last], width);
 }
 
 void Dual::seed(Point& point) {
-  copy(root_[0], basis_[0], model_.size * model_.width);
+  basis_ = &root_;
   copy(model_.inverse_length, priority_, model_.count);
   held_.clear();
   const double tolerance = std::max(1e-7, 256 * model_.eps);
+  seeds_.clear();
+  list_where(model_.end(), seeds_, [&](Index i) { return point.are_held(i); });
   for (const bool equations : {true, false}) {
-    for (Index i = 0; i < model_.end(); ++i) {
+    for (const Index i : seeds_) {
       const Pieces& pieces = model_.pieces[i];
-      if (!point.is_held(i) || (pieces.lower == pieces.upper) != equations) continue;
+      if ((pieces.lower == pieces.upper) != equations) continue;
       const double curvature = held_.size() < model_.size ? find_direction(i) : 0;
       if (is_dependent(i, curvature, tolerance)) {
         point.let_go(i, pieces);
@@ -152,14 +159,14 @@ void Dual::seed(Point& point) {
 // `image_`.
 void Dual::solve_in_places(const double* force, const double* change, double* dx) {
   const Index width = model_.width;
-  multiply(basis_, model_.size, force, image_);
+  multiply(*basis_, model_.size, force, image_);
   copy(change, image_, held_.size());
   clear(dx, width);
-  add_rows(basis_, 0, model_.size, image_, dx);
+  add_rows(*basis_, 0, model_.size, image_, dx);
   if (held_.size() == 0) return;
   apply_hessian(dx, work_);
   for (Index j = 0; j < width; j += kPack) store(work_ + j, load(force + j) - load(work_ + j));
-  multiply(basis_, held_.size(), work_, image_);
+  multiply(*basis_, held_.size(), work_, image_);
 }
 
 void Dual::solve(const double* load, double* step) {

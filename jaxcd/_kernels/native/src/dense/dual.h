@@ -47,11 +47,12 @@ class Dual {
 
   const Model& model_;
   Ldl ldl_;
-  Table root_, basis_;
+  Table root_, changed_;
+  Table* basis_ = &root_;  // until a constraint is held
   const double* pull_ = nullptr;
   Index version_ = -1, culprit_ = -1, steps_left_ = 0;
   double share_ = 0;
-  List held_;
+  List held_, seeds_;
 
   Array<double> storage_;
   double* priority_;                          // of each constraint: 1 / length, or 0 if held

@@ -16,38 +16,29 @@ constexpr int kProximalSteps = 24;
 // were tight are then off to either side, and the largest violation tells how far.
 bool Engine::place_start(const double* start) {
   const Index width = model_.width;
-  const Pieces* pieces = model_.pieces;
-  for (Index j = 0; j < model_.size; ++j) {
-    point.value[j] = std::max(pieces[j].lower, std::min(pieces[j].upper, start[j]));
+  const AllPieces& all = model_.pieces;
+  for (Index j = 0; j < width; j += kPack) {
+    store(point.value + j,
+          simd::max(load(all.lower + j), simd::min(load(all.upper + j), load(start + j))));
   }
-  if (model_.height == 0) {
-    for (Index j = 0; j < model_.size; ++j) point.place(j, pieces[j], point.value[j], 0);
-    return false;
-  }
+  if (model_.height == 0) return false;
   const double size = max_norm(start, model_.unit, width);
-  double reach = kInfinity;
   if (size > 0) {
     point.evaluate_rows();
-    reach = 0;
-    for (Index i = width; i < model_.end(); ++i) {
-      const double value = point.value[i];
-      const double miss = std::max(pieces[i].lower - value, value - pieces[i].upper);
-      reach = std::max(reach, miss * model_.inverse_length[i]);
+    Pack worst{};
+    for (Index i = width; i < model_.count; i += kPack) {
+      const Pack value = load(point.value + i);
+      const Pack miss = simd::max(load(all.lower + i) - value, value - load(all.upper + i));
+      worst = simd::max(miss * load(model_.inverse_length + i), worst);
+    }
+    const double reach = simd::largest(worst);
+    if (reach <= size / 16) {
+      point.find_face(1.5 * reach);
+      return true;
     }
   }
-  const bool warm = reach <= size / 16;
-  const double* length = model_.length;
-  for (Index i = 0; i < model_.end(); ++i) {
-    point.put_on_piece(i, pieces[i], false);
-    if (pieces[i].lower == pieces[i].upper) {
-      point.hold(i, pieces[i], pieces[i].lower);
-    } else if (warm) {
-      const double near =
-          i < width ? 0 : 1.5 * reach * length[i] + 16 * model_.eps * point.terms[i];
-      point.place(i, pieces[i], point.value[i], near);
-    }
-  }
-  return warm;
+  point.clear_face();
+  return false;
 }
 
 // An entry within rounding of a bound or a kink belongs on it, if the test still passes there.
@@ -132,7 +123,7 @@ bool Engine::proximal_steps(const double* start, bool& nearly_feasible) {
     set_multiple(8, pull_, pull_, width);
     convex = false;
   }
-  place_start(start);
+  if (model_.height > 0) place_start(start);
   dual.seed(point);
   copy(start, point.value, width);
   Index quiet = 0;
@@ -142,6 +133,12 @@ bool Engine::proximal_steps(const double* start, bool& nearly_feasible) {
     nearly_feasible = dual.minimise(linear_, point);
     if (!nearly_feasible) return false;
     quiet = std::equal(point.floor, point.floor + model_.count, +work_) ? quiet + 1 : 0;
+    // Slow progress means that the pull is too strong.
+    if (convex && step % 4 == 3 && step < 12 && quiet < 2) {
+      set_multiple(1.0 / 16, pull_, pull_, width);
+      if (dual.factorise(pull_) < 1e-11) return false;
+      dual.seed(point);
+    }
   }
   // Newton's correction with a pull says nothing of the error that heavy rows hide.
   if (model_.squares || !convex) return false;
@@ -155,16 +152,13 @@ Status Engine::minimise(const double* start) {
   const Index width = model_.width;
   work_.reserve(2 * model_.count);
   const bool warm = place_start(start);
-  bool pivot = warm || model_.height == 0;
-  if (!pivot && model_.only_equations) {
-    pivot = std::all_of(+model_.pieces, model_.pieces + model_.size, [](const Pieces& pieces) {
-      return pieces.lower == -kInfinity && pieces.upper == kInfinity && pieces.kink == kInfinity;
-    });
-  }
-  if (pivot) {
+  // With many equations beside bounds, faces often have too few free entries for block pivoting.
+  const bool nearly_a_box =
+      model_.only_equations && (!model_.has_bounds || 8 * model_.height <= model_.size);
+  if (warm || nearly_a_box) {
     Pivoting& pivoting = made(pivoting_);
     if (model_.height == 0) pivoting.sweep(point);
-    if (pivoting.minimise(point, warm ? kWarmRounds : kPivotingRounds) && is_trusted()) {
+    if (pivoting.minimise(point, nearly_a_box ? kPivotingRounds : kWarmRounds) && is_trusted()) {
       return Status::kConverged;
     }
     if (model_.height > 0) place_start(start);
@@ -181,8 +175,8 @@ Status Engine::minimise(const double* start) {
   }
 
   if (!all_finite(point.value, width) || !all_finite(point.dual, model_.count)) {
-    clear(point.dual, model_.count);
     place_start(start);
+    point.clear_face();
     nearly_feasible = false;
   }
   return made(primal_).minimise(point, nearly_feasible, nearly_feasible ? -1 : dual.culprit());

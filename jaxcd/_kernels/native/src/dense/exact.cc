@@ -84,8 +84,12 @@ void Exact::find_load(const Point& point) {
       for (Index i = 0; i < model_.samples; ++i) {
         const double* row = model_.design[i];
         const double misfit = precise_dot(row, x, width, 0, 0, model_.b[i]);
-        misfit_[i] = std::sqrt(model_.weights[i]) * misfit;
         const double size = model_.weights[i] * misfit;
+        misfit_[i] = attempt > 0 ? 0 : std::sqrt(model_.weights[i]) * misfit;
+        if (attempt > 0) {
+          accumulate(size, row);
+          continue;
+        }
         for (Index j = 0; j < width; j += kPack) {
           store(terms + j, load(terms + j) + simd::abs(size * load(row + j)));
         }
@@ -114,7 +118,7 @@ void Exact::spread_slope(const double* step) {
   }
 }
 
-void Exact::solve(Point& point, bool flush) {
+void Exact::solve(Point& point) {
   const Index width = model_.width, rows = model_.count - width;
   for (Index j = 0; j < model_.size; ++j) {
     if (point.is_held(j)) point.value[j] = point.floor[j];
@@ -131,7 +135,7 @@ void Exact::solve(Point& point, bool flush) {
     space.solve(force, misfit_, step_);
     const double in_x = max_norm(step_, model_.unit, width);
     const double in_duals = max_norm(step_ + width, model_.length + width, rows);
-    const double both = std::max(in_x, in_duals), share = flush ? 0x1p-32 : 0;
+    const double both = std::max(in_x, in_duals), share = attempt < kAttempts - 1 ? 0x1p-32 : 0;
     take_step(step_, share * (coupled ? both : in_x), share * (coupled ? both : in_duals), point);
 
     bool settled = round > 0;

@@ -15,9 +15,15 @@ class Exact {
   // Unless `curved`, f is left out, and only the slopes of the constraints count.
   void factorise(const Point& point, bool curved);
 
-  // Move x and the duals of the independent held rows. Flat steps are not taken. With `flush`, what
-  // is smaller than the error of the last correction becomes 0.
-  void solve(Point& point, bool flush);
+  // Move x and the duals of the independent held rows. Flat steps are not taken.
+  void solve(Point& point);
+
+  // Where an answer fails the test, later attempts treat the smallest numbers differently. The
+  // first keeps the misfit of least squares apart from the force, which suits heavy rows, and the
+  // others sum it in, which suits equations with tiny terms. All but the last turn what is below
+  // the error of the last correction into 0.
+  static constexpr int kAttempts = 4;
+  int attempt = 0;
 
   // Cancel the slope along a flat step by a nudge of the same share of each entry's terms.
   void spread_slope(const double* step);

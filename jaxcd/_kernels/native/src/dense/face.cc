@@ -83,16 +83,16 @@ bool Engine::solve_exactly() {
   }
 
   const double tolerance = kRoundings * model_.eps;
-  for (const bool flush : {true, false}) {
+  for (exact.attempt = 0; exact.attempt < Exact::kAttempts; ++exact.attempt) {
     clear(point.value, width);
     clear(point.dual, model_.count);
     clear(exact.nudge, width);
-    exact.solve(point, flush);
+    exact.solve(point);
     if (dependent.size() > 0) {
       project(point.dual + width, false);
-      exact.solve(point, flush);
+      exact.solve(point);
     }
-    for (int attempt = 0; attempt < kSpreadings; ++attempt) {
+    for (int round = 0; round < kSpreadings; ++round) {
       point.evaluate(true);
       // The dependent rows follow from the others, but with the rounding of all of them.
       for (const Index i : dependent) point.value[i] = point.floor[i];
@@ -103,7 +103,7 @@ bool Engine::solve_exactly() {
         exact.space.flat(k, scaled);
         exact.spread_slope(scaled);
       }
-      exact.solve(point, flush);
+      exact.solve(point);
     }
   }
   return false;

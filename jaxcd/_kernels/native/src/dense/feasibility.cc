@@ -19,7 +19,7 @@ bool Primal::charge_violations(Point& point, Index only) {
   bool any = false;
   for (Index i = 0; i < model_.end(); ++i) {
     const double lower = limits_[i].lower, upper = limits_[i].upper, value = point.value[i];
-    const double slack = i < model_.width ? 0 : 2 * model_.eps * (point.terms[i] + std::abs(value));
+    const double slack = i < model_.width ? 0 : 2 * kEps * (point.terms[i] + std::abs(value));
     const double price = model_.inverse_length[i];
     const bool above = value - upper > slack, below = lower - value > slack;
     costs_[i] = {lower, upper, kInfinity, 0, 0};
@@ -50,9 +50,12 @@ bool Primal::proves_empty(Point& point) {
   }
   if (!(gap > 0 && terms > 0)) return gap > 0;
   if (gap > kEmptyRoundings * model_.eps * terms) return true;
+  // A row whose terms are next to nothing could not help, and might later have none at all.
+  const auto own = [&](Index i) { return point.terms[i] + std::abs(point.value[i]); };
+  const double least = terms / 64 / model_.height;
   for (Index i = width; i < model_.end(); ++i) {
-    if (point.dual[i] == 0) continue;
-    const double margin = (gap / terms + kEps) * (point.terms[i] + std::abs(point.value[i]));
+    if (std::abs(point.dual[i]) * own(i) < least) continue;
+    const double margin = (1.02 * gap / terms + kEps) * own(i);
     const double limit =
         point.dual[i] > 0 ? limits_[i].upper += margin : limits_[i].lower -= margin;
     if (point.is_held(i) && std::isfinite(limit)) point.floor[i] = point.ceiling[i] = limit;
@@ -68,7 +71,7 @@ Status Primal::find_feasible(Point& point, Index culprit) {
     }
     adopt(point);
     factorise(point);
-    exact_.solve(point, flush_);
+    exact_.solve(point);
     if (!charge_violations(point, round == 0 ? culprit : -1)) return Status::kConverged;
     if (descend(point) != Status::kConverged) break;
     if (proves_empty(point)) return Status::kInfeasible;

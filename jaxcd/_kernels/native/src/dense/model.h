@@ -23,16 +23,24 @@ struct Pieces {
   bool breaks_at(double v) const { return v == lower || v == upper || v == kink; }
 };
 
+// The pieces of all constraints, with an array for each field.
+struct AllPieces {
+  double *lower, *upper, *kink, *left, *right;
+
+  Pieces operator[](Index i) const { return {lower[i], upper[i], kink[i], left[i], right[i]}; }
+};
+
 // Entries and rows are both called constraints, and share one numbering: entry j is constraint j,
 // and row i is constraint `width + i`. The numbers between are padding, without limits or cost.
 struct Model {
   Index size = 0, width = 0, height = 0, count = 0;  // entries, padded; rows; constraints, padded
   double eps = 0;                                    // of the data
 
-  // f(x) = x'Hx / 2 + linear'x + a constant. `version` changes whenever H does.
+  // f(x) = x'Hx / 2 + linear'x + a constant. `version` changes whenever H or C does, and
+  // `hessian_version` whenever H does.
   Table hessian;
   Array<double> linear;
-  Index version = 0;
+  Index version = 0, hessian_version = 0;
 
   // With `squares`, f is also sum(weights (A x - b)^2) / 2 + q'x + sum(ridge x^2) / 2.
   bool squares = false;
@@ -42,9 +50,11 @@ struct Model {
   Array<double> b, weights, q, ridge;
 
   Table rows;
-  Array<Pieces> pieces;
+  AllPieces pieces{};
+  Array<double> piece_storage;
   bool has_kinks = false;
   bool only_equations = true;  // among the rows
+  bool has_bounds = false;
 
   // Of a system on a face, or null: an addition to H's diagonal, and each row's give under its
   // dual.

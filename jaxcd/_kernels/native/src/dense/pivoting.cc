@@ -10,8 +10,9 @@ constexpr int kPatience = 3;  // rounds that may pass without fewer changes than
 
 }  // namespace
 
-Pivoting::Pivoting(const Model& model) : model_(model), saddle_(model) {
+Pivoting::Pivoting(const Model& model) : model_(model), first_(model), later_(model) {
   work_.assign(2 * model.count, 0);
+  changes_.reserve(model.count);
   origin_.reserve(model.width);
 }
 
@@ -19,7 +20,7 @@ Pivoting::Pivoting(const Model& model) : model_(model), saddle_(model) {
 void Pivoting::sweep(Point& point) {
   const Index width = model_.width, size = model_.size;
   double *x = point.value, *gradient = point.residual;
-  const Pieces* all = model_.pieces;
+  const AllPieces all = model_.pieces;
   const double* length = model_.length;
   const bool has_kinks = model_.has_kinks;
   copy(model_.linear, gradient, width);
@@ -48,14 +49,14 @@ void Pivoting::sweep(Point& point) {
     }
     if (changes <= size / 64) break;
   }
-  for (Index j = 0; j < size; ++j) point.place(j, all[j], x[j], 0);
+  point.find_face(0);
 }
 
 // Solves for the point itself and not for a step to it, so that it depends on the face alone.
 bool Pivoting::solve_on_face(Point& point, bool fold) {
   const Index width = model_.width;
   double *force = work_, *step = work_ + model_.count, *x = point.value;
-  if (saddle_.factorise(point, fold) < least_share(model_)) return false;
+  if (saddle_->factorise(point, fold) < least_share(model_)) return false;
 
   MaskOf<Pack> shifted{};
   for (Index j = 0; j < width; j += kPack) {
@@ -67,8 +68,7 @@ bool Pivoting::solve_on_face(Point& point, bool fold) {
   }
   const bool is_shifted = simd::any(shifted);
   if (is_shifted) add_rows(model_.hessian, 0, model_.size, x, force);
-  for (Index i = 0; i < model_.height; ++i) {
-    if (!point.is_held(width + i)) continue;
+  for (const Index i : saddle_->held_rows()) {
     point.dual[width + i] = 0;
     force[width + i] = point.floor[width + i] - (is_shifted ? dot(model_.rows[i], x, width) : 0);
   }
@@ -76,7 +76,7 @@ bool Pivoting::solve_on_face(Point& point, bool fold) {
     if (point.dual[i] != 0) add_multiple(point.dual[i], model_.row(i), force, width);
   }
   set_multiple(-1, force, force, width);
-  saddle_.solve(force, step);
+  saddle_->solve(force, step);
   take_step(step, 0, 0, point);
   return true;
 }
@@ -85,7 +85,8 @@ bool Pivoting::solve_on_face(Point& point, bool fold) {
 Index Pivoting::pivot(Point& point) {
   const Index width = model_.width;
   const double noise = 64 * kEps * max_norm(point.value, model_.unit, width);
-  Index changes = 0;
+  Index room = model_.size;
+  changes_.clear();
   for (Index first = 0; first < model_.count; first += kPack) {
     const Pack value = load(point.value + first), length = load(model_.length + first);
     const Pack dual = first < width ? -load(point.residual + first) : load(point.dual + first);
@@ -96,19 +97,36 @@ Index Pivoting::pivot(Point& point) {
         simd::max(load(point.least + first) - dual, dual - load(point.most + first));
     const Pack outside = simd::max(floor - value, value - ceiling);
     const auto wrong = floor == ceiling ? excess > slack : outside > noise * length;
-    if (!simd::any(wrong)) continue;
-    for (Index r = 0; r < kPack; ++r) {
-      if (wrong[r] == 0) continue;
-      const Index i = first + r;
-      ++changes;
-      if (point.is_held(i)) {
-        point.release(i, model_.pieces[i], dual[r] > point.most[i]);
-      } else {
-        point.hold(i, model_.pieces[i], value[r] > ceiling[r] ? ceiling[r] : floor[r]);
-      }
+    changes_.push_bits(simd::bits(wrong), first);
+    const unsigned held = simd::bits(floor == ceiling);
+    room -= __builtin_popcount(held ^ simd::bits(wrong));
+  }
+  const Index count = changes_.size();
+  // No more constraints can be held than there are entries. The least violated ones wait.
+  for (; room < 0; ++room) {
+    Index mildest = -1;
+    double least = kInfinity;
+    for (Index place = 0; place < changes_.size(); ++place) {
+      const Index i = changes_[place];
+      const double outside =
+          std::max(point.floor[i] - point.value[i], point.value[i] - point.ceiling[i]);
+      if (point.is_held(i) || !(outside * model_.inverse_length[i] < least)) continue;
+      least = outside * model_.inverse_length[i];
+      mildest = place;
+    }
+    if (mildest < 0) break;
+    changes_.remove(mildest);
+  }
+  for (const Index i : changes_) {
+    if (point.is_held(i)) {
+      point.release(i, model_.pieces[i],
+                    (i < width ? -point.residual[i] : point.dual[i]) > point.most[i]);
+    } else {
+      point.hold(i, model_.pieces[i],
+                 point.value[i] > point.ceiling[i] ? point.ceiling[i] : point.floor[i]);
     }
   }
-  return changes;
+  return count;
 }
 
 // The Hessian may be indefinite off the last face. A stationary point is no higher than a feasible
@@ -122,17 +140,19 @@ bool Pivoting::descends(const Point& point) {
 }
 
 bool Pivoting::minimise_on_face(Point& point, bool fold) {
-  return solve_on_face(point, fold) && refine(saddle_, point, work_);
+  return solve_on_face(point, fold) && refine(*saddle_, point, work_);
 }
 
 bool Pivoting::minimise(Point& point, int most_rounds) {
   copy(point.value, origin_, model_.width);
   Index fewest = model_.count + 1;
   for (int round = 0, patience = kPatience; round < most_rounds && patience >= 0; ++round) {
+    saddle_ = round == 0 ? &first_ : &later_;
     if (!solve_on_face(point, false)) return false;
     point.evaluate(false);
     const Index changes = pivot(point);
     if (changes > 0) {
+      if (changes_.size() == 0) return false;
       patience = changes < fewest ? kPatience : patience - 1;
       fewest = std::min(fewest, changes);
       continue;
@@ -143,7 +163,7 @@ bool Pivoting::minimise(Point& point, int most_rounds) {
         point.is_feasible(tolerance)) {
       return true;
     }
-    return refine(saddle_, point, work_);
+    return refine(*saddle_, point, work_);
   }
   return false;
 }

@@ -27,7 +27,10 @@ class Pivoting {
   bool descends(const Point& point);
 
   const Model& model_;
-  Saddle saddle_;
+  // The members of a batch often start on the same face, whose factors are then kept.
+  Saddle first_, later_;
+  Saddle* saddle_ = &first_;
+  List changes_;
   Array<double> work_, origin_;
 };
 

@@ -2,6 +2,14 @@
 
 namespace jaxcd::dense {
 
+namespace {
+
+void list_nonzero(const double* values, Index count, List& list) {
+  list_where(count, list, [=](Index i) { return load(values + i) != 0; });
+}
+
+}  // namespace
+
 Point::Point(const Model& model) : model(model) {
   const Index samples = padded(model.samples);
   storage_.assign(8 * model.count + 2 * samples, 0);
@@ -14,7 +22,40 @@ Point::Point(const Model& model) : model(model) {
   misfit_terms_ = next + samples;
   std::fill_n(floor, model.count, -kInfinity);
   std::fill_n(ceiling, model.count, kInfinity);
-  nonzero_.reserve(std::max(model.count, model.samples));
+  nonzero_.reserve(std::max(model.count, model.samples) + kPack);
+}
+
+void Point::find_face(double reach) {
+  const AllPieces& all = model.pieces;
+  const Pack infinity = simd::splat(kInfinity);
+  for (Index i = 0; i < model.count; i += kPack) {
+    const Pack v = load(value + i), lower = load(all.lower + i), upper = load(all.upper + i);
+    const Pack kink = load(all.kink + i), left = load(all.left + i), right = load(all.right + i);
+    const Pack near = i < model.width
+                          ? Pack{}
+                          : reach * load(model.length + i) + 16 * model.eps * load(terms + i);
+    const Pack low = v > kink ? kink : lower, high = v > kink ? upper : simd::min(kink, upper);
+    const Pack slope = v > kink ? right : left, at = v - low < high - v ? low : high;
+    const auto held = simd::min(v - low, high - v) <= near;
+    store(floor + i, held ? at : low);
+    store(ceiling + i, held ? at : high);
+    store(dual + i, slope);
+    store(least + i, held ? (at <= lower ? -infinity : at <= kink ? left : right) : slope);
+    store(most + i, held ? (at >= upper ? infinity : at < kink ? left : right) : slope);
+  }
+}
+
+void Point::clear_face() {
+  const AllPieces& all = model.pieces;
+  const Pack infinity = simd::splat(kInfinity);
+  for (Index i = 0; i < model.count; i += kPack) {
+    const Pack lower = load(all.lower + i), upper = load(all.upper + i), slope = load(all.left + i);
+    store(floor + i, lower);
+    store(ceiling + i, simd::min(load(all.kink + i), upper));
+    store(dual + i, slope);
+    store(least + i, lower == upper ? -infinity : slope);
+    store(most + i, lower == upper ? infinity : slope);
+  }
 }
 
 void Point::evaluate_rows() {
@@ -28,6 +69,11 @@ void Point::evaluate_rows() {
 }
 
 void Point::evaluate(bool through_design) {
+  evaluate_gradient(through_design);
+  if (model.height > 0) evaluate_rows();
+}
+
+void Point::evaluate_gradient(bool through_design) {
   const Index width = model.width;
   const double *x = value, *linear = model.linear;
   nonzero_.clear();
@@ -53,7 +99,7 @@ void Point::evaluate(bool through_design) {
     add_rows(model.design, nonzero_, misfit, misfit_terms_, residual, terms);
     linear = model.q;
   } else {
-    for (Index j = 0; j < model.size; ++j) nonzero_.push_if(x[j] != 0, j);
+    list_nonzero(x, model.size, nonzero_);
     clear(residual, width);
     clear(terms, width);
     add_rows(model.hessian, nonzero_, x, x, residual, terms);
@@ -79,9 +125,8 @@ void Point::evaluate(bool through_design) {
   if (model.height == 0) return;
   const double* y = dual + width;
   nonzero_.clear();
-  for (Index i = 0; i < model.height; ++i) nonzero_.push_if(y[i] != 0, i);
-  add_rows(model.rows, nonzero_, y, y, residual, terms);
-  evaluate_rows();
+  list_nonzero(y, model.height, nonzero_);
+  if (nonzero_.size() > 0) add_rows(model.rows, nonzero_, y, y, residual, terms);
 }
 
 bool Point::clamp() {

@@ -15,6 +15,8 @@ class Point {
 
   bool is_held(Index i) const { return floor[i] == ceiling[i]; }
 
+  MaskOf<Pack> are_held(Index first) const { return load(floor + first) == load(ceiling + first); }
+
   void hold(Index i, const Pieces& pieces, double at) {
     floor[i] = ceiling[i] = at;
     least[i] = pieces.slope_below(at);
@@ -39,16 +41,16 @@ class Point {
     if (pieces.lower == pieces.upper) hold(i, pieces, pieces.lower);
   }
 
-  // Hold it if `v` is within `reach` of a break or past a limit. Otherwise find its piece.
-  void place(Index i, const Pieces& pieces, double v, double reach) {
-    put_on_piece(i, pieces, v > pieces.kink);
-    const double below = v - floor[i], above = ceiling[i] - v;
-    if (std::min(below, above) <= reach) hold(i, pieces, below < above ? floor[i] : ceiling[i]);
-  }
+  // Find the face from the values. A constraint is held if it is past a limit or on a break. A row
+  // is also held within `reach` of a break, in equilibrated units, or within its rounding.
+  void find_face(double reach);
+  // Hold only the equations, and put all else on its first piece.
+  void clear_face();
 
   // Compute the values of the rows, and the residual of the gradient without the entries' duals.
   // Least squares goes through A if asked, which is slower than through H and more accurate.
   void evaluate(bool through_design);
+  void evaluate_gradient(bool through_design);
   void evaluate_rows();
 
   // Move x and the duals of the rows into their ranges. True if any moved.

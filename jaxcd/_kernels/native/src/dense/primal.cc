@@ -5,7 +5,6 @@
 namespace jaxcd::dense {
 namespace {
 
-constexpr int kAttempts = 4;
 // After this many steps that do not move, ties go to the lowest number: Bland's rule cannot cycle.
 constexpr Index kIdleSteps = 30;
 
@@ -79,7 +78,10 @@ void Primal::advance(Point& point, Block block) {
 // False if a constraint is in the way, which is then held.
 bool Primal::step_to_minimiser(Point& point) {
   copy(point.value, origin_, model_.count);
-  exact_.solve(point, flush_);
+  exact_.solve(point);
+  // Without f this only undoes rounding. With it, the step leads away from the break just left.
+  const Index released = std::exchange(released_, -1);
+  if (!curved_) return true;
   candidates_.clear();
   for (Index i = 0; i < model_.end(); ++i) {
     const double value = point.value[i];
@@ -87,25 +89,31 @@ bool Primal::step_to_minimiser(Point& point) {
     const double slack = 2 * kEps * (std::abs(value) + (i < model_.width ? 0 : point.terms[i]));
     const bool above = value - point.ceiling[i] > slack, below = point.floor[i] - value > slack;
     if (point.is_held(i) || !(above || below)) continue;
+    if (i == released && (above ? point.ceiling[i] : point.floor[i]) == released_at_) continue;
     if (above ? step_[i] > 0 : step_[i] < 0) candidates_.push(i);
   }
+  const bool moves = max_norm(step_, model_.unit, model_.width) >
+                     0x1p-40 * max_norm(point.value, model_.unit, model_.width);
+  if (!moves && idle_steps_ > kIdleSteps) return true;
   const Block block = first_block(point);
   if (block.constraint >= 0) {
     advance(point, block);
     return false;
   }
-  if (max_norm(step_, model_.unit, model_.width) >
-      0x1p-40 * max_norm(point.value, model_.unit, model_.width)) {
-    idle_steps_ = 0;
-  }
+  if (moves) idle_steps_ = 0;
   return true;
+}
+
+// The least force, in equilibrated units, that refinement can tell from 0.
+double Primal::noise_floor() const {
+  return 0x1p-80 * max_norm(exact_.terms, model_.length, model_.width);
 }
 
 // The flat step along which f falls fastest, or -1. Its slope is the force on its own entry.
 Index Primal::choose_flat(double tolerance) {
   const Index width = model_.width;
   Index best = -1;
-  double best_fall = 0;
+  double best_fall = noise_floor();
   for (Index k = 0; k < exact_.space.flats(); ++k) {
     const Index own = exact_.space.flat(k, step_);
     const double slope = std::abs(dot(exact_.force, step_, width));
@@ -200,7 +208,7 @@ Status Primal::follow_flat(Point& point, Index flat) {
 bool Primal::release_worst(Point& point, double tolerance) {
   const Index width = model_.width;
   Index worst = -1;
-  double most = 0;
+  double most = noise_floor();
   bool upwards = false;
   for (Index i = 0; i < model_.end(); ++i) {
     if (!point.is_held(i)) continue;
@@ -217,13 +225,17 @@ bool Primal::release_worst(Point& point, double tolerance) {
     upwards = dual > point.most[i];
     if (idle_steps_ > kIdleSteps) break;
   }
-  if (worst >= 0) point.release(worst, costs_[worst], upwards);
-  return worst >= 0;
+  if (worst < 0) return false;
+  released_ = worst;
+  released_at_ = point.floor[worst];
+  point.release(worst, costs_[worst], upwards);
+  return true;
 }
 
 Status Primal::descend(Point& point) {
   adopt(point);
   idle_steps_ = 0;
+  released_ = -1;
   clear(exact_.nudge, model_.width);
   const Index limit = 30 * (model_.size + model_.height) + 100;
   for (Index count = 0; count < limit; ++count) {
@@ -266,9 +278,9 @@ bool Primal::accept(Point& point, bool stationary) {
 }
 
 Status Primal::minimise(Point& point, bool nearly_feasible, Index culprit) {
-  for (int attempt = 0; attempt < kAttempts; ++attempt) {
-    flush_ = attempt != kAttempts - 1;
-    std::copy_n(+model_.pieces, model_.count, +limits_);
+  for (int attempt = 0; attempt < Exact::kAttempts; ++attempt) {
+    exact_.attempt = attempt;
+    for (Index i = 0; i < model_.count; ++i) limits_[i] = model_.pieces[i];
     if (attempt > 0) copy(origin_, point.value, model_.width);
     point.evaluate_rows();
     if (attempt > 0 || !nearly_feasible) {

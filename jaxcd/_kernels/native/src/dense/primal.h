@@ -33,6 +33,7 @@ class Primal {
   Block first_block(const Point& point);
   void advance(Point& point, Block block);
   bool step_to_minimiser(Point& point);
+  double noise_floor() const;
   Index choose_flat(double tolerance);
   Status follow_flat(Point& point, Index flat);
   double curvature_along_step(const Point& point, double& slope, double& terms);
@@ -43,7 +44,9 @@ class Primal {
   Exact exact_;
   Array<Pieces> limits_;  // the model's, some widened by a rounding
   Array<Pieces> costs_;   // what descend() minimises, with f if `curved_`
-  bool curved_ = false, flush_ = true;
+  bool curved_ = false;
+  Index released_ = -1;  // by the last step
+  double released_at_ = 0;
   Index idle_steps_ = 0;  // in a row that did not move x
   Array<double> origin_, step_, step_terms_, image_, image_terms_;
   List candidates_;

@@ -81,8 +81,62 @@ void read_or_fill(const T* from, Index count, double otherwise, double* to) {
   }
 }
 
-bool is_crossed(double lower, double upper) {
-  return lower > upper || lower == kInfinity || upper == -kInfinity;
+template <class T>
+Pack read_pack(const T* from, Index i, Index count, double padding) {
+  if (i + kPack <= count) return simd::widen(from + i);
+  const auto inside = lane_numbers() < static_cast<double>(count - i);
+  return inside ? simd::widen_first(from + i, count - i) : simd::splat(padding);
+}
+
+struct Limits {
+  bool unordered, crossed, any_finite, any_room;
+};
+
+template <class T>
+Limits read_limits(const T* lower, const T* upper, Index count, const Model& model, Index first) {
+  using Mask = MaskOf<Pack>;
+  Mask found{};
+  for (Index i = 0; i < count; i += kPack) {
+    const Pack low = read_pack(lower, i, count, -kInfinity);
+    const Pack high = read_pack(upper, i, count, kInfinity);
+    store(model.pieces.lower + first + i, low);
+    store(model.pieces.upper + first + i, high);
+    const Mask inside = lane_numbers() < static_cast<double>(count - i);
+    // The difference is NaN for two infinities of one sign, which leave no room either.
+    found |= (((low != low) | (high != high)) & 1) | (~(high - low >= 0) & 2) |
+             (((low > -kInfinity) | (high < kInfinity)) & 4) | (inside & (low != high) & 8);
+  }
+  const auto bits = simd::reduce<kPack / 2>(found, [](Mask a, Mask b) { return a | b; });
+  return {(bits & 1) != 0, (bits & 2) != 0, (bits & 4) != 0, (bits & 8) != 0};
+}
+
+// As Pieces::of. False unless the weights and prices are sound.
+template <class T>
+bool read_kinks(const Domain<T>& domain, const Model& model) {
+  const AllPieces& all = model.pieces;
+  const Pack infinity = simd::splat(kInfinity);
+  const auto set = [&](Index i, Pack kink, Pack left, Pack right) {
+    const auto early = kink <= load(all.lower + i);
+    const auto late = (kink >= load(all.upper + i)) | (left == right);
+    store(all.kink + i, early | late ? infinity : kink);
+    store(all.left + i, early ? right : left);
+    store(all.right + i, late & ~early ? left : right);
+  };
+  MaskOf<Pack> unsound{};
+  for (Index j = 0; domain.weight != nullptr && j < model.size; j += kPack) {
+    const Pack weight = read_pack(domain.weight, j, model.size, 0);
+    const Pack kink = read_pack(domain.kink, j, model.size, 0);
+    unsound |= ~((weight >= 0) & (weight * 0.0 == kink * 0.0));
+    set(j, kink, -weight, weight);
+  }
+  for (Index i = 0; domain.price != nullptr && i < model.height; i += kPack) {
+    const Pack price = read_pack(domain.price, i, model.height, kInfinity);
+    const Pack hi = load(all.upper + model.width + i);
+    unsound |= ~(price >= 0);
+    store(all.upper + model.width + i, price < kInfinity ? infinity : hi);
+    set(model.width + i, hi, Pack{}, price < kInfinity ? price : Pack{});
+  }
+  return !simd::any(unsound);
 }
 
 }  // namespace
@@ -105,7 +159,10 @@ void Reader<T>::allocate(const Objective<T>& objective, const Domain<T>& domain,
   model.unit.assign(model.width, 0);
   model.length.assign(model.count, 0);
   model.inverse_length.assign(model.count, 0);
-  model.pieces.assign(model.count, {-kInfinity, kInfinity, kInfinity, 0, 0});
+  model.piece_storage.assign(5 * model.count, 0);
+  const auto field = [&](Index k) { return model.piece_storage + k * model.count; };
+  model.pieces = {field(0), field(1), field(2), field(3), field(4)};
+  std::fill_n(model.pieces.kink, model.count, kInfinity);
   if (model.squares) {
     model.design.reshape_zeroed(model.samples, model.size);
     model.b.assign(padded(model.samples), 0);
@@ -142,6 +199,7 @@ bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& do
 
   if (objective_changes > 0) finite_objective_ = read_hessian(objective, model);
   if (objective_changes + row_changes > 0) {
+    ++model.version;
     if (row_changes > 0 || first) finite_rows_ = read_rows(domain, model);
     if (!finite_objective_ || !finite_rows_) return false;
     double *unit = model.unit, *length = model.length;
@@ -152,6 +210,7 @@ bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& do
     for (Index i = 0; i < model.count; i += kPack) {
       store(model.inverse_length + i, load(length + i) > 0 ? 1 / load(length + i) : Pack{});
     }
+    has_zero_rows_ = std::count(length + model.width, length + model.end(), 0.0) > 0;
   }
   return finite_objective_ && finite_rows_;
 }
@@ -159,7 +218,7 @@ bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& do
 template <class T>
 bool Reader<T>::read_hessian(const Objective<T>& objective, Model& model) {
   const Matrix<T>& matrix = objective.matrix;
-  ++model.version;
+  ++model.hessian_version;
   if (!model.squares && matrix.layout == Layout::kDense) {
     return symmetrise(matrix.values, model.size, model.hessian);
   }
@@ -234,34 +293,17 @@ bool Reader<T>::read_linear(const Objective<T>& objective, Model& model) {
 template <class T>
 Status Reader<T>::read_vectors(const Objective<T>& objective, const Domain<T>& domain,
                                Model& model) {
-  bool valid = read_linear(objective, model), crossed = false, zero_rows = false;
-  bool only_equations = true;
-  Pieces* pieces = model.pieces;
-  for (Index j = 0; j < model.size; ++j) {
-    const double lower = domain.lower[j], upper = domain.upper[j];
-    valid &= !std::isunordered(lower, upper);
-    crossed |= is_crossed(lower, upper);
-    pieces[j] = {lower, upper, kInfinity, 0, 0};
-    if (domain.weight == nullptr) continue;
-    const double weight = domain.weight[j], kink = domain.kink == nullptr ? 0 : domain.kink[j];
-    valid &= weight >= 0 && std::isfinite(weight) && std::isfinite(kink);
-    pieces[j] = Pieces::of(lower, upper, kink, -weight, weight);
-  }
-  for (Index i = 0; i < model.height; ++i) {
-    const double lo = domain.lo[i], hi = domain.hi[i];
-    const double price = domain.price == nullptr ? kInfinity : domain.price[i];
-    valid &= !std::isunordered(lo, hi) && price >= 0;
-    crossed |= is_crossed(lo, hi);
-    only_equations &= lo == hi;
-    zero_rows |= model.length[model.width + i] == 0;
-    pieces[model.width + i] = price == kInfinity ? Pieces{lo, hi, kInfinity, 0, 0}
-                                                 : Pieces::of(lo, kInfinity, hi, 0, price);
-  }
+  const bool finite = read_linear(objective, model);
+  const Limits bounds = read_limits(domain.lower, domain.upper, model.size, model, 0);
+  const Limits rows = read_limits(domain.lo, domain.hi, model.height, model, model.width);
   model.has_kinks = domain.weight != nullptr || domain.price != nullptr;
-  model.only_equations = only_equations;
-  if (!valid) return Status::kNonfinite;
-  if (crossed) return Status::kInfeasible;
-  return zero_rows ? settle_zero_rows(model) : Status::kConverged;
+  model.has_bounds = bounds.any_finite || domain.weight != nullptr;
+  model.only_equations = !rows.any_room;
+  if (!finite || bounds.unordered || rows.unordered || !read_kinks(domain, model)) {
+    return Status::kNonfinite;
+  }
+  if (bounds.crossed || rows.crossed) return Status::kInfeasible;
+  return has_zero_rows_ ? settle_zero_rows(model) : Status::kConverged;
 }
 
 // A zero row has no terms of its own to measure rounding by. It holds if it misses its limit by a
@@ -271,18 +313,15 @@ Status Reader<T>::settle_zero_rows(Model& model) {
   double miss = 0;
   for (Index i = model.width; i < model.end(); ++i) {
     if (model.length[i] != 0) continue;
-    Pieces& row = model.pieces[i];
-    miss = std::max({miss, row.lower, -row.upper});
-    row.lower = -kInfinity;
-    row.upper = kInfinity;
+    miss = std::max({miss, std::exchange(model.pieces.lower[i], -kInfinity),
+                     -std::exchange(model.pieces.upper[i], kInfinity)});
   }
   if (miss == 0) return Status::kConverged;
   Index count = 0;
   for (Index i = model.width; i < model.end(); ++i) {
     if (model.length[i] == 0) continue;
     const Pieces& row = model.pieces[i];
-    double size = 0;
-    for (Index j = 0; j < model.size; ++j) size = std::max(size, std::abs(model.row(i)[j]));
+    double size = std::sqrt(max_norm(model.row(i), model.row(i), model.width));
     for (const double limit : {row.lower, row.upper, row.kink}) {
       if (std::isfinite(limit)) size = std::max(size, std::abs(limit));
     }

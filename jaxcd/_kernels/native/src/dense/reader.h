@@ -26,7 +26,7 @@ class Reader {
 
   // The addresses that the model's arrays were read from.
   std::vector<const void*> sources_;
-  bool finite_objective_ = false, finite_rows_ = false;
+  bool finite_objective_ = false, finite_rows_ = false, has_zero_rows_ = false;
   Array<double> work_;
 };
 

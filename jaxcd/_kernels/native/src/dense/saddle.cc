@@ -4,19 +4,38 @@ namespace jaxcd::dense {
 
 Saddle::Saddle(const Model& model) : model_(model) {
   free_.reserve(model.size);
+  face_.assign(model.count / kPack, 0);
+  held_.reserve(model.height);
   kept_.reserve(model.height);
   folded_.reserve(model.height);
   work_.reserve(model.count + kPanel);
 }
 
+// Also notes this face, for the next time.
+bool Saddle::is_factorised(const Point& point) {
+  const bool plain = model_.shift == nullptr && model_.softness == nullptr;
+  bool same = std::exchange(version_, plain ? model_.version : -1) == model_.version && plain;
+  for (Index i = 0; i < model_.count; i += kPack) {
+    const unsigned held = simd::bits(point.are_held(i));
+    same &= std::exchange(face_[i / kPack], held) == held;
+  }
+  return same;
+}
+
 double Saddle::factorise(const Point& point, bool fold) {
+  if (!is_factorised(point)) share_ = factorise_anew(point, fold);
+  return share_;
+}
+
+double Saddle::factorise_anew(const Point& point, bool fold) {
   free_.clear();
   kept_.clear();
   folded_.clear();
   Index hard = 0;
-  for (Index j = 0; j < model_.size; ++j) free_.push_if(!point.is_held(j), j);
-  for (Index i = 0; i < model_.height; ++i) {
-    if (!point.is_held(model_.width + i)) continue;
+  list_where(model_.size, free_, [&](Index j) { return ~point.are_held(j); });
+  held_.clear();
+  list_where(model_.height, held_, [&](Index i) { return point.are_held(model_.width + i); });
+  for (const Index i : held_) {
     const bool soft = model_.softness != nullptr && model_.softness[i] > 0;
     (soft && fold ? folded_ : kept_).push(i);
     hard += soft ? 0 : 1;

@@ -22,15 +22,23 @@ class Saddle {
   // matrix is then smaller, and definite more often, but less well conditioned.
   double factorise(const Point& point, bool fold);
 
+  // The rows that it holds, numbered from 0.
+  const List& held_rows() const { return held_; }
+
   // `load` holds the force and then the change, numbered as constraints are. So does `step`, which
   // gets dx and then dy, with zeros off the face.
   void solve(const double* load, double* step);
 
  private:
+  bool is_factorised(const Point& point);
+  double factorise_anew(const Point& point, bool fold);
   void fold_rows(Table& matrix);
 
   const Model& model_;
-  List free_, kept_, folded_;
+  List free_, held_, kept_, folded_;
+  Array<unsigned> face_;  // a bit for each constraint that is held
+  Index version_ = -1;
+  double share_ = 0;
   Ldl ldl_;
   Table gathered_;
   Array<double> work_, factors_;

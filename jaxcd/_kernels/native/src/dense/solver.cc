@@ -11,16 +11,16 @@ namespace {
 // max |x - prox(x - residual)|, written so that a large x does not swallow a small residual.
 double residual_of(const Point& point) {
   const Model& model = point.model;
-  double largest = 0;
-  for (Index j = 0; j < model.size; ++j) {
-    const Pieces& pieces = model.pieces[j];
-    const double x = point.value[j], force = -point.residual[j];
-    const double move =
-        std::min(force - pieces.left, std::max(force - pieces.right, pieces.kink - x));
-    largest =
-        std::max(largest, std::abs(std::max(pieces.lower - x, std::min(pieces.upper - x, move))));
+  const AllPieces& all = model.pieces;
+  Pack largest{};
+  for (Index j = 0; j < model.width; j += kPack) {
+    const Pack x = load(point.value + j), force = -load(point.residual + j);
+    const Pack move = simd::min(force - load(all.left + j),
+                                simd::max(force - load(all.right + j), load(all.kink + j) - x));
+    const Pack kept = simd::max(load(all.lower + j) - x, simd::min(load(all.upper + j) - x, move));
+    largest = simd::max(largest, simd::abs(kept));
   }
-  return largest;
+  return simd::largest(largest);
 }
 
 template <class T>
@@ -66,8 +66,9 @@ class DenseSolver final : public Solver<T> {
       point.ceiling[i] = held ? at : kInfinity;
       point.least[i] = held ? -kInfinity : 0;
       point.most[i] = held ? kInfinity : 0;
-      point.value[i] = point.dual[i] = 0;
     };
+    clear(point.value, model_.count);
+    clear(point.dual, model_.count);
     for (Index j = 0; j < model_.size; ++j) {
       set(j, !system.free[j], 0);
       model_.linear[j] = system.free[j] ? -system.force[j] : 0;

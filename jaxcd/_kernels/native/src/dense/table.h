@@ -99,6 +99,15 @@ inline void set_multiple(double factor, const double* from, double* to, Index wi
 inline void copy(const double* from, double* to, Index width) { std::copy_n(from, width, to); }
 inline void clear(double* to, Index width) { std::fill_n(to, width, 0.0); }
 
+// Append the numbers below `count` where `test`, which gives a mask for a pack of them, holds.
+template <class Test>
+void list_where(Index count, List& list, Test test) {
+  for (Index i = 0; i < count; i += kPack) {
+    const unsigned inside = (1U << std::min(kPack, count - i)) - 1;
+    list.push_bits(simd::bits(test(i)) & inside, i);
+  }
+}
+
 // out = M x for the first `rows` rows, and 0 in the padding. The second form adds terms = |M||x|.
 void multiply(const Table& matrix, Index rows, const double* x, double* out);
 void multiply(const Table& matrix, Index rows, const double* x, double* out, double* terms);
