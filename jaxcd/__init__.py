@@ -10,6 +10,7 @@ from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import GradientProjection
 from jaxcd._methods.greedy import Greedy
 from jaxcd._methods.jacobi import Jacobi
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.randomized import Randomized
 from jaxcd._methods.rules import Armijo, UnitStep
 from jaxcd._methods.scalings import Fixed, Newton
@@ -55,6 +56,7 @@ __all__ = [
     "Multipliers",
     "Newton",
     "NonNegative",
+    "Pairwise",
     "Polyhedron",
     "ProjectedState",
     "Quadratic",

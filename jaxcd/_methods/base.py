@@ -10,6 +10,7 @@ from jaxcd._core.numerics import finite_part
 from jaxcd._core.variables import Variables
 from jaxcd._derivatives.step import differentiable_step
 from jaxcd._kernels.step import Step, scaled_step
+from jaxcd._kernels.sweep import Leap
 from jaxcd._objectives.base import Model, Point
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.partition import Merging, Partition, partition
@@ -84,6 +85,12 @@ class Method(abc.ABC):
         self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
     ) -> Move:
         """Take one step. `goal` is how small each entry of the gradient on the face must become."""
+
+    def _steps(
+        self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array, leap: Leap
+    ) -> tuple[Move, Array]:
+        """Take one step, or as many as `leap` allows, and count them."""
+        return self._step(setting, constants, point, memory, goal), jnp.int32(1)
 
     def _patience(self, setting: Setting, count: Array) -> tuple[Array, Array]:
         """After how many steps without progress to accept a near miss, and to give up."""

@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxcd._core.inputs import is_traced
 from jaxcd._core.tree import assign, pytree
-from jaxcd._methods.base import Move, Setting
-from jaxcd._methods.scaled import ScaledMethod
-from jaxcd._methods.sweep import Sweep
-from jaxcd._objectives.base import Point
+from jaxcd._kernels.sweep import Turns
+from jaxcd._methods.base import Setting
+from jaxcd._methods.sweep import SweepMethod
 
 
 @pytree
-class Cyclic(ScaledMethod):
+class Cyclic(SweepMethod):
     """Each block in turn takes a scaled step, with its own step size.
 
     `scaling` defaults to `Newton()` and `step` to `Armijo()`. `order` is a permutation of the
@@ -25,7 +24,7 @@ class Cyclic(ScaledMethod):
     order: Any
 
     def __init__(self, scaling: Any = None, step: Any = None, order: Any = None) -> None:
-        ScaledMethod.__init__(self, scaling, step)
+        SweepMethod.__init__(self, scaling, step)
         assign(self, order=None if order is None else _read_order(order))
 
     def _order(self, count: int) -> Array:
@@ -36,11 +35,8 @@ class Cyclic(ScaledMethod):
             raise ValueError(f"`order` has shape {jnp.shape(self.order)}, for {count} blocks.")
         return jnp.clip(jnp.asarray(self.order).astype(jnp.int32), 0, count - 1)
 
-    def _step(
-        self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
-    ) -> Move:
-        sweep = Sweep(self, setting, constants, point)
-        return sweep.finish(sweep.in_order(self._order(sweep.blocks.num_blocks)))
+    def _turns(self, setting: Setting, key: Any) -> Turns:
+        return Turns(self._order(setting.partition().num_blocks))
 
 
 def _read_order(order: Any) -> Any:

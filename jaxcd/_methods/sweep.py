@@ -1,129 +1,177 @@
-"""Blocks that move one at a time, each with its own step size."""
+"""What the methods share whose blocks move one at a time."""
 
-import itertools
-from collections.abc import Callable
-from functools import partial, reduce
+import abc
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import entry, finite_part, largest, take, when
+from jaxcd._core.numerics import entry, put
+from jaxcd._core.tree import pytree, static
+from jaxcd._core.variables import Variables
+from jaxcd._derivatives.rules import is_moving, with_rule
+from jaxcd._kernels.sweep import Layout, Leap, Rule, Sweep, Swept, Turns, sweep
 from jaxcd._methods.base import Move, Setting
-from jaxcd._methods.rules import Terms
-from jaxcd._methods.scalar_sweep import is_scalar_quadratic, scalar_sweep, takes_unit_steps
-from jaxcd._methods.scaled import ScaledMethod, block_attempt
-from jaxcd._methods.scalings import Explicit, Metrics, definite
+from jaxcd._methods.rules import Armijo, scalar
+from jaxcd._methods.scaled import ScaledMethod
+from jaxcd._methods.scalings import Fixed, Newton
+from jaxcd._methods.updates import Progress, Updates
 from jaxcd._objectives.base import Model, Point
+from jaxcd._objectives.form import Form
+from jaxcd._objectives.least_squares import SquaresModel
+from jaxcd._objectives.quadratic import QuadraticModel
+from jaxcd._sets.domain import Domain
+from jaxcd._sets.partition import Merging
+
+_MOST_DRAWN = 16
+"""How many passes are drawn ahead. They take about as much memory as the driver's own state."""
 
 
-class Progress(NamedTuple):
-    """The state within a pass. `size` is the smallest step size so far."""
+class Constants(NamedTuple):
+    """Each family's curvatures if they never change, and the diagonal that the operation reads."""
 
-    x: Array
-    cache: Any
-    size: Array
+    curvatures: list[Any]
+    diagonal: Array | None
 
 
-class Sweep:
-    """The block updates of one pass."""
+class SweepMethod(ScaledMethod):
+    """On a quadratic with a constant scaling, passes are made by the operation `sweep`."""
 
-    def __init__(
-        self, method: ScaledMethod, setting: Setting, constants: Metrics | None, point: Point
-    ) -> None:
-        self.method, self.setting, self.constants = method, setting, constants
-        self.point, self.blocks = point, setting.partition()
-        self.scale = jnp.maximum(setting.scale, largest(point.x))
-        self.start = Progress(point.x, point.cache, jnp.ones((), point.x.dtype))
+    @abc.abstractmethod
+    def _turns(self, setting: Setting, key: Any) -> Turns:
+        """The turns of one pass. Only a random method is given a key."""
 
-    def in_order(self, order: Array) -> Progress:
-        """Update the blocks with these numbers. The cache of the result may be out of date."""
-        if self.constants is None or not is_scalar_quadratic(self.setting):
-            return self._one_by_one(order)
-        setting, point, start = self.setting, self.point, self.start
-        (curvature,) = self.constants
-        metric = jax.vmap(self.method._metric)(curvature, point.grad[:, None], point.x[:, None])[
-            :, 0
-        ]
-        diagonal = setting.model.diagonal(point)
-        assert diagonal is not None
-        quick = takes_unit_steps(self.method.step, metric, diagonal)
-        state = when(
-            quick, lambda s: s._replace(x=scalar_sweep(setting, point, metric, order)), start
-        )
-        return when(~quick, lambda _: self._one_by_one(order), state)
+    def _paired(self, setting: Setting) -> tuple[bool, ...]:
+        """For each family of blocks, whether a turn moves only two entries."""
+        return (False,) * len(setting.partition().families)
 
-    def _one_by_one(self, order: Array) -> Progress:
-        model, families = self.setting.model, self.blocks.families
-        kinds = list(itertools.product(range(len(families)), model.variants()))
-        if len(kinds) == 1 or self.setting.differentiable:
-            return lax.scan(lambda state, i: (self.update(state, i), None), self.start, order)[0]
-        # A branch would copy x and the cache, so each run of like blocks gets a loop instead.
-        kind = jnp.zeros(self.blocks.num_blocks, jnp.int32)
-        for number, family in enumerate(families):
-            variant = jax.vmap(model.variant_of)(jnp.asarray(family.entries))
-            kind = kind.at[family.numbers].set(number * (len(kinds) // len(families)) + variant)
-        kind, places = (
-            jnp.append(kind[order], jnp.int32(-1)),
-            jnp.asarray(self.blocks.position)[order],
-        )
+    def _pass(self, updates: Updates, turns: Turns) -> Progress:
+        """One pass in JAX."""
+        return updates.in_order(turns)
 
-        def run(carry: tuple[Array, Progress], number: int) -> tuple[Array, Progress]:
-            family, variant = kinds[number]
-            return lax.while_loop(
-                lambda c: entry(kind, c[0]) == number,
-                lambda c: (c[0] + 1, self._update_with(variant, family, c[1], entry(places, c[0]))),
-                carry,
-            )
+    def _checked(self, setting: Setting, point: Point) -> Point:
+        """The last word on the point that passes have reached."""
+        return point
 
-        return lax.while_loop(
-            lambda carry: carry[0] < len(order),
-            lambda carry: reduce(run, range(len(kinds)), carry),
-            (jnp.int32(0), self.start),
-        )[1]
+    def _start(self, setting: Setting, point: Point, key: Array | None) -> Any:
+        return key if self._is_random else ()
 
-    def update(self, state: Progress, block: Array) -> Progress:
-        """Update the block with this number."""
-        count = len(self.blocks.families)
-        if count == 1:
-            return self._update_in(0, state, block)
-        family, place = (take(jnp.asarray(v), block) for v in self.blocks[1:])
-        return lax.switch(family, [partial(self._update_in, f) for f in range(count)], state, place)
+    def _is_stuck(self, before: Point, move: Move) -> Array:
+        return jnp.bool_(False) if self._is_random else super()._is_stuck(before, move)
 
-    def finish(self, state: Progress, memory: Any = ()) -> Move:
-        """Evaluate afresh, so that rounding in the cache never builds up."""
-        return Move(self.setting.evaluate(state.x), state.size, memory)
+    def _stored(self, setting: Setting, point: Point) -> list[Any]:
+        """The curvatures of each family, or `None` where they are found at each turn."""
+        return super()._constants(setting, point) or [None] * len(setting.partition().families)
 
-    def _update_in(self, family: int, state: Progress, place: Array) -> Progress:
-        model = self.setting.model
-        branches = [partial(self._update_with, variant, family) for variant in model.variants()]
-        index = self.blocks.families[family].index(place)
-        return lax.switch(model.variant_of(index), branches, state, place)
+    def _constants(self, setting: Setting, point: Point) -> Any:
+        model = setting.model
+        native = model.is_quadratic and isinstance(self.scaling, Newton | Fixed)
+        diagonal = lax.stop_gradient(model.diagonal(point)) if native else None
+        return Constants(self._stored(setting, point), diagonal)
 
-    def _update_with(self, model: Model, number: int, state: Progress, place: Array) -> Progress:
-        method, setting, family = self.method, self.setting, self.blocks.families[number]
-        index, domain = family.index(place), family.domain(setting.domain, place)
-        x = take(state.x, index)
-        along = model.restrict(state.x, state.cache, index, self.scale)
-        g = along.grad
-        if not model.is_quadratic:
-            g = jnp.where(domain.lower == domain.upper, finite_part(g), g)
-        if self.constants is not None:
-            curvature = take(self.constants[number], place)
-        elif isinstance(method.scaling, Explicit):
-            metrics = method.scaling._metrics(state.x, setting.variables, self.blocks)
-            curvature = take(metrics[number], place)
+    def _step(
+        self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
+    ) -> Move:
+        return self._steps(setting, constants, point, memory, goal, None)[0]
+
+    def _steps(
+        self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array, leap: Any
+    ) -> tuple[Move, Array]:
+        leap = None if constants.diagonal is None else leap
+        keys = None
+        if not self._is_random:
+            turns = self._turns(setting, None)
+        elif leap is None:
+            memory, turns = self._draw(setting, memory)
         else:
-            curvature = definite(along.hessian())
-        metric = method._metric(curvature, g, x)
+            leap = leap._replace(most=jnp.minimum(leap.most, _MOST_DRAWN))
+            keys, turns = self._draw_ahead(setting, memory, leap.most)
+        fixed = setting.scale, setting.variables, setting.merging
+        first = turns if keys is None else jax.tree.map(lambda table: table[0], turns)
+        one = _Pass(self, setting.model, setting.domain, constants, point, first, *fixed)
+        if constants.diagonal is None:
+            swept = one(setting.differentiable)
+        elif setting.differentiable:
+            swept = _differentiable_pass(one)
+        else:
+            swept = one.by_operation(turns, leap)
+        memory = memory if keys is None else entry(keys, swept.passes - 1)
+        return Move(self._checked(setting, swept.point), swept.size, memory), swept.passes
 
-        def attempt(a: Array) -> tuple[Array, Array, Callable[[], Terms]]:
-            y, d, norm, gap = block_attempt(setting, domain, x, g, metric / a)
-            return y, d, lambda: (norm, gap, along.remainder(y, d))
+    def _draw(self, setting: Setting, key: Array) -> tuple[Array, Turns]:
+        """The key that follows, and the turns of one pass."""
+        following, own = jax.random.split(jax.random.wrap_key_data(key))
+        return jax.random.key_data(following), self._turns(setting, own)
 
-        y, size = method.step._search(attempt, x, setting.differentiable)
-        moved = state.x.at[index].set(
-            y, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return Progress(moved, along.advance(y - x), jnp.minimum(state.size, size))
+    def _draw_ahead(self, setting: Setting, key: Array, count: Array) -> tuple[Array, Turns]:
+        """The first `count` results of `_draw`, stacked, and zeros after them."""
+        draw = jax.jit(lambda key: self._draw(setting, key))
+
+        def fill(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            drawn = draw(state[0])
+            return drawn[0], jax.tree.map(lambda all, one: put(all, number, one), state[1], drawn)
+
+        shapes = jax.eval_shape(draw, key)
+        empty = jax.tree.map(lambda one: jnp.zeros((_MOST_DRAWN, *one.shape), one.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), count, fill, (key, empty))[1]
+
+
+@pytree
+class _Pass:
+    """All that one pass depends on."""
+
+    method: SweepMethod
+    model: Model
+    domain: Domain
+    constants: Constants
+    point: Point
+    turns: Turns
+    scale: Array
+    variables: Variables = static()
+    merging: Merging = static()
+
+    def __call__(self, differentiable: bool = False) -> Swept:
+        """Make it in JAX. Evaluating afresh keeps rounding from building up in the cache."""
+        method, setting = self.method, self._setting(differentiable)
+        paired = method._paired(setting)
+        updates = Updates(method, setting, self.constants.curvatures, paired, self.point)
+        end = method._pass(updates, self.turns)
+        return Swept(setting.evaluate(end.x), end.size, jnp.int32(1))
+
+    def by_operation(self, turns: Turns, leap: Leap | None) -> Swept:
+        """Make it, and any further passes that `leap` allows, by the operation."""
+        method, model, setting = self.method, self.model, self._setting(False)
+        if isinstance(model, QuadraticModel):
+            form = Form(model.Q, model.q)
+        else:
+            assert isinstance(model, SquaresModel)
+            form = Form(model.A, model.q, model.data[0], None, model.ridge, squares=True)
+        options = dict.fromkeys(Rule._fields)
+        for owner, kind in ((method.scaling, Newton), (method.step, Armijo)):
+            if isinstance(owner, kind):
+                options |= {k: scalar(v, self.scale.dtype, k) for k, v in vars(owner).items()}
+        layout = Layout.of(setting.partition(), method._paired(setting))
+        curvatures, diagonal = self.constants
+        assert diagonal is not None
+        data = diagonal, curvatures, Rule(**options), self.point
+        return sweep(Sweep(form, self.domain, layout, *data, turns, leap, self))
+
+    def _setting(self, differentiable: bool) -> Setting:
+        fixed = self.variables, self.merging, self.scale
+        return Setting(self.model, self.domain, *fixed, differentiable)
+
+
+def _pass_jvp(primals: tuple[_Pass], moves: tuple[_Pass]) -> tuple[Swept, Swept]:
+    tree: Any
+    leaves, tree = jax.tree.flatten(primals[0])
+    moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves[0])) if is_moving(move)}
+
+    def run(new: dict[int, Array]) -> Swept:
+        return tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])(True)
+
+    return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
+
+
+_differentiable_pass = with_rule(lambda one: one.by_operation(one.turns, None), _pass_jvp)
+"""A pass by the operation. Only if it is differentiated is the sweep in JAX traced instead."""

@@ -9,13 +9,18 @@ from jaxcd._core.numerics import largest, select, when
 from jaxcd._core.progress import Bar
 from jaxcd._core.status import Status
 from jaxcd._derivatives.implicit import Optimum
+from jaxcd._kernels.sweep import Leap
+from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
 from jaxcd._objectives.linear_model import RowModel
 from jaxcd._solve.problem import Problem
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
-from jaxcd._solve.stopping import is_confirmed
+from jaxcd._solve.stopping import is_confirmed, with_constraints
 from jaxcd._solve.unbounded import is_unbounded
 from jaxcd._solve.verdict import Evidence, Record, is_power_of_two, judge
+
+_MOST_UNSHOWN = 16
+"""The most steps between two moves of a progress bar."""
 
 
 class Limits(NamedTuple):
@@ -42,6 +47,7 @@ class _State(NamedTuple):
     record: Record
     stuck: Array
     turns: Array
+    taken: Array  # how many of those steps were taken since the last verdict
     failure: Array  # of the last step, which left the point as it was
     status: Array
 
@@ -55,8 +61,9 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
 
     def advance(state: _State) -> _State:
         goal = jnp.where(limits.tol < 0, state.record.allowed.tight, limits.tol)
-        move = method._step(setting, constants, state.point, state.memory, goal)
-        count, good = state.turns + 1, is_finite(move.point)
+        leap = _leap(setting, method, limits, state)
+        move, taken = method._steps(setting, constants, state.point, state.memory, goal, leap)
+        count, good = state.turns + taken, is_finite(move.point)
         due = is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
         endless = (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
         if not setting.bounded:
@@ -67,11 +74,12 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
             anchor=select(due, move.point, state.anchor),
             stuck=method._is_stuck(state.point, move),
             turns=count,
+            taken=taken,
             failure=first_status((endless, Status.UNBOUNDED), (~good, Status.NONFINITE)),
         )
 
     def iterate(state: _State) -> _State:
-        now = Evidence(point, state.point, state.turns, state.stuck)
+        now = Evidence(point, state.point, state.turns, state.taken, state.stuck)
         verdict, record = judge(setting, method, limits.tol, limits.max_steps, now, state.record)
         verdict = jnp.where(state.failure == RUNNING, verdict, state.failure)
         if limits.bar is not None:
@@ -85,6 +93,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         record=Record.empty(point.x, setting.domain.lo),
         stuck=jnp.bool_(False),
         turns=jnp.int32(0),
+        taken=jnp.int32(1),
         failure=jnp.int32(RUNNING),
         status=status,
     )
@@ -100,3 +109,21 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     row = jnp.where(status == RUNNING, found.row, jnp.nan)
     optimum = Optimum(end.point.x, setting.total(end.point), found.bound, row)
     return Outcome(optimum, found.residual, ending, end.turns)
+
+
+def _leap(setting: Setting, method: Method, limits: Limits, state: _State) -> Leap:
+    """How far a method may go on by itself: until the test might pass, or a check is due.
+
+    Leaps double while each makes progress. After one that makes none, they shrink to single steps
+    well before the run's patience ends.
+    """
+    domain, record, turns = setting.domain, state.record, state.turns
+    calm = (method._patience(setting, turns)[0] // 2 - record.idle) // 4
+    most = jnp.where(record.idle == 0, 2 * state.taken, calm)
+    to_power_of_two = (jnp.int32(2**31 - 1) >> (lax.clz(turns) - 1)) - turns + 1
+    most = jnp.minimum(most, jnp.minimum(to_power_of_two, limits.max_steps - turns))
+    most = jnp.clip(most, 1, None if limits.bar is None else _MOST_UNSHOWN)
+    # The margins cover a tolerance that is out of date, and the rounding of a kept gradient.
+    goal = domain.block_max(with_constraints(domain, record.allowed, record.balance.row).tight)
+    residual = jnp.where(limits.tol < 0, 4 * goal, 1.05 * limits.tol)
+    return Leap(most, residual, 2 * largest(state.anchor.x))

@@ -55,6 +55,7 @@ class Evidence(NamedTuple):
     start: Point
     point: Point
     turns: Array
+    taken: Array  # since the last verdict
     stuck: Array
 
 
@@ -97,7 +98,7 @@ def judge(
         value=jnp.where(fell, value, best.value),
         gradient=jnp.where(better, jnp.fmin(gradient, best.gradient), best.gradient),
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
-        idle=jnp.where(fell | better, 0, best.idle + 1),
+        idle=jnp.where(fell | better, 0, best.idle + now.taken),
         first_left=jnp.where(now.turns == 0, found.left, best.first_left),
         first_goal=jnp.where(now.turns == 0, tight, best.first_goal),
     )

@@ -78,6 +78,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
                     [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); });
     if (operation == "minimise") {
       minimise(call, threads);
+    } else if (operation == "sweep") {
+      sweep(call, threads);
     } else {
       require(operation == "solve_on_face", "unknown operation");
       solve_on_face(call, threads);

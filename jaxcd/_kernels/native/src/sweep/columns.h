@@ -1,0 +1,146 @@
+// The columns of a dense or a sparse matrix, with the same operations.
+#pragma once
+
+#include <algorithm>
+
+#include "core/simd.h"
+
+namespace jaxcd::sweeps {
+
+// A matrix that is stored by columns.
+template <class T>
+class DenseColumns {
+ public:
+  static constexpr bool kDense = true;
+
+  DenseColumns() = default;
+  explicit DenseColumns(const Matrix<T>& matrix) : values_(matrix.values), rows_(matrix.rows) {}
+
+  T at(Index i, Index j) const { return column(j)[i]; }
+  T dot(Index j, const T* v) const {
+    return total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, column(j));
+  }
+  T dot(Index i, Index j) const { return dot(j, column(i)); }
+
+  // v += factor * column j, on the rows from `begin` to `end`.
+  void add(Index j, T factor, T* v, Index begin, Index end) const {
+    const T* a = column(j);
+#pragma omp simd
+    for (Index i = begin; i < end; ++i) v[i] += factor * a[i];
+  }
+  void add(Index j, T factor, T* v) const { add(j, factor, v, 0, rows_); }
+
+  // `add`, then the product with column `next`. The first column is in the cache, so in one loop
+  // its arithmetic hides behind the wait for the second.
+  T add_then_dot(Index j, T factor, T* v, Index next) const {
+    const T* a = column(j);
+    const auto lanes = [&](Index i) {
+      const Vector<T> sum = load(v + i) + factor * load(a + i);
+      store(v + i, sum);
+      return sum;
+    };
+    return total(lanes, [&](Index i) { return v[i] += factor * a[i]; }, column(next));
+  }
+
+  // The squared length of a sum of columns in `v`, which is left at zero.
+  T drain(const Index* /*columns*/, Index /*count*/, T* v) const {
+    const T sum = total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, v);
+    std::fill_n(v, rows_, T{0});
+    return sum;
+  }
+
+ private:
+  const T* column(Index j) const { return values_ + j * rows_; }
+
+  // The product of b with a vector that is read by whole lanes, and then entry by entry.
+  template <class Lanes, class Entry>
+  [[gnu::always_inline]] T total(const Lanes& lanes, const Entry& entry, const T* b) const {
+    constexpr Index kStep = kLanes<T>;
+    const Index rows = rows_;
+    T sum = 0;
+    Index i = 0;
+    if (rows >= kStep) {
+      Vector<T> sums[4] = {};
+      for (; i + 4 * kStep <= rows; i += 4 * kStep) {
+#pragma GCC unroll 4
+        for (Index k = 0; k < 4; ++k) sums[k] += lanes(i + k * kStep) * load(b + i + k * kStep);
+      }
+      for (; i + kStep <= rows; i += kStep) sums[0] += lanes(i) * load(b + i);
+      sum = simd::sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    }
+    for (; i < rows; ++i) sum += entry(i) * b[i];
+    return sum;
+  }
+
+  const T* values_ = nullptr;
+  Index rows_ = 0;
+};
+
+template <class T>
+class SparseColumns {
+ public:
+  static constexpr bool kDense = false;
+
+  SparseColumns() = default;
+  explicit SparseColumns(const Matrix<T>& matrix)
+      : values_(matrix.values), index_(matrix.index), starts_(matrix.starts) {}
+
+  T at(Index i, Index j) const {
+    const std::int32_t* end = index_ + starts_[j + 1];
+    const std::int32_t* found = std::lower_bound(index_ + starts_[j], end, i);
+    return found != end && *found == i ? values_[found - index_] : 0;
+  }
+
+  T dot(Index j, const T* v) const {
+    T sums[4] = {};
+    Index k = starts_[j];
+    const Index end = starts_[j + 1];
+    for (; k + 4 <= end; k += 4) {
+#pragma GCC unroll 4
+      for (Index s = 0; s < 4; ++s) sums[s] += values_[k + s] * v[index_[k + s]];
+    }
+    for (; k < end; ++k) sums[0] += values_[k] * v[index_[k]];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+
+  T dot(Index i, Index j) const {
+    T sum = 0;
+    for (Index a = starts_[i], b = starts_[j]; a < starts_[i + 1] && b < starts_[j + 1];) {
+      const std::int32_t left = index_[a];
+      const std::int32_t right = index_[b];
+      if (left == right) sum += values_[a] * values_[b];
+      a += static_cast<Index>(left <= right);
+      b += static_cast<Index>(right <= left);
+    }
+    return sum;
+  }
+
+  void add(Index j, T factor, T* v) const {
+    const Index end = starts_[j + 1];
+#pragma GCC unroll 4
+    for (Index k = starts_[j]; k < end; ++k) v[index_[k]] += factor * values_[k];
+  }
+
+  T add_then_dot(Index j, T factor, T* v, Index next) const {
+    add(j, factor, v);
+    return dot(next, v);
+  }
+
+  T drain(const Index* columns, Index count, T* v) const {
+    T sum = 0;
+    for (Index c = 0; c < count; ++c) {
+      for (Index k = starts_[columns[c]]; k < starts_[columns[c] + 1]; ++k) {
+        sum += v[index_[k]] * v[index_[k]];
+        v[index_[k]] = 0;
+      }
+    }
+    return sum;
+  }
+
+ private:
+  const T* values_ = nullptr;
+  const std::int32_t* index_ = nullptr;
+  const std::int32_t* starts_ = nullptr;
+};
+
+}  // namespace jaxcd::sweeps
