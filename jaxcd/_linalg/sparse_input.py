@@ -35,6 +35,8 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if len(matrix.shape) != 2:
         raise ValueError(f"`{name}` must be a matrix, but has shape {matrix.shape}.")
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+    if max(shape) >= _MOST:
+        raise ValueError(f"`{name}` has shape {shape}, but each axis must be below {_MOST}.")
     if hasattr(matrix, "tocsc"):
         return _from_scipy(matrix, name, symmetrise)
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-import jaxcd
 from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.numerics import select
 from jaxcd._core.status import Status
