@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.numerics import eps, largest, when
+from jaxcd._core.numerics import eps, finite_part, largest, when
 from jaxcd._core.status import Status
 from jaxcd._kernels.optimality import excess
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
-from jaxcd._sets.domain import Domain
 from jaxcd._solve.start import first_status
 from jaxcd._solve.stopping import (
     Balance,
@@ -22,7 +21,7 @@ from jaxcd._solve.stopping import (
     vanished,
     with_constraints,
 )
-from jaxcd._solve.unbounded import is_flat, recedes
+from jaxcd._solve.unbounded import has_drifted_off
 
 
 class Record(NamedTuple):
@@ -38,6 +37,7 @@ class Record(NamedTuple):
     idle: Array
     first_left: Array
     first_goal: Array
+    least_goal: Array
 
     @classmethod
     def empty(cls, x: Array, row: Array) -> "Record":
@@ -45,7 +45,14 @@ class Record(NamedTuple):
         unknown = Balance(zero + jnp.nan, jnp.zeros_like(row), zero + worst, worst)
         bests = worst, worst, worst, jnp.int32(0)
         return cls(
-            Tolerance(zero, zero), zero + worst, Peak(zero, zero), unknown, *bests, zero, zero
+            Tolerance(zero, zero),
+            zero + worst,
+            Peak(zero, zero),
+            unknown,
+            *bests,
+            zero,
+            zero,
+            zero + worst,
         )
 
 
@@ -71,7 +78,7 @@ def judge(
     gradient = jnp.where(default, largest(found.left), found.residual)
     close = jnp.all(jnp.abs(found.left) <= last.loose + unit * best.peak.goal)
     close |= gradient <= unit**0.6 * largest(best.first_left)
-    due = is_power_of_two(now.turns) & (now.turns % 8 == 0)
+    due = is_power_of_two(now.turns) & ((now.turns % 8 == 0) | (not setting.bounded))
     renew = default & (due | close | now.stuck | (best.idle > 0))
     own, measured_at = when(
         renew & ~still_holds(setting, best.measured_at, point.x),
@@ -100,18 +107,17 @@ def judge(
         excess=jnp.where(better, jnp.fmin(ratio, best.excess), best.excess),
         idle=jnp.where(fell | better, 0, best.idle + now.taken),
         first_left=jnp.where(now.turns == 0, found.left, best.first_left),
-        first_goal=jnp.where(now.turns == 0, tight, best.first_goal),
+        first_goal=jnp.where(now.turns == 0, own.tight, best.first_goal),
+        least_goal=jnp.minimum(own.tight, best.least_goal),
     )
     near, final = method._patience(setting, now.turns)
     ended = renew & (now.stuck | (record.idle >= near))
     met = (renew & (ratio <= 1)) | (ended & (excess(left, loose) <= 1))
-    adrift = met & _is_adrift(domain, now, record, tight)
+    adrift = when(met, lambda _: _is_adrift(setting, now, record), jnp.bool_(False))
     endless = jnp.bool_(False)
     if not setting.bounded:
-        way = point.x - now.start.x
         suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))
-        suspect &= recedes(domain, way, 1e-3)
-        endless = when(suspect, lambda _: is_flat(setting, point, way), endless)
+        endless = when(suspect, lambda _: has_drifted_off(setting, now.start, point), endless)
     met = jnp.where(default, met & ~adrift, gradient <= tol)
     status = first_status(
         (met & domain.contains(point.x), Status.CONVERGED),
@@ -127,20 +133,27 @@ def is_power_of_two(count: Array) -> Array:
     return (count & (count - 1)) == 0
 
 
-def _is_adrift(domain: Domain, now: Evidence, record: Record, goal: Array) -> Array:
+def _is_adrift(setting: Setting, now: Evidence, record: Record) -> Array:
     """Whether the gradient is within rounding only because `x` has grown, not because it fell.
 
-    Entries are weighed by how far they have come, which leaves no units.
+    Forces are weighed by how far their entries have come, which leaves no units. They are compared
+    with the `gain` that the slope at the start promised over that way.
     """
-    start, x = now.start, now.point.x
-    left, way = record.balance.left, x - start.x
+    start, point, left = now.start, now.point, record.balance.left
+    way = point.x - start.x
+    kinks = setting.domain.penalty(point.x) - setting.domain.penalty(start.x)
 
     def worth(force: Array) -> Array:
         return jnp.sum(jnp.abs(force * way))
 
-    growth = worth(goal) / worth(record.first_goal)
-    gain = jnp.abs(jnp.sum(start.grad * way) + domain.penalty(x) - domain.penalty(start.x))
+    gain, goal = jnp.abs(jnp.sum(start.grad * way) + kinks), worth(record.allowed.tight)
+    if not (setting.model.is_quadratic or setting.bounded):
+        # A steep start overstates it. This is what it would be for the quadratic model at the end.
+        bend = finite_part(setting.model.hessian(setting.nudged(point))(way))
+        gain = jnp.minimum(gain, jnp.abs(jnp.sum((point.grad - left - bend) * way) + kinks))
     large = worth(left) > max(eps(way) ** 0.25, 1e-3) * worth(record.first_left)
-    sloped = jnp.abs(jnp.sum(left * way)) > 0.02 * gain
     # Far out, the computed gradient may be small by chance. The goal says what it could hide.
-    return ((growth > 100) & large) | ((growth > 4) & (sloped | (worth(goal) > gain)))
+    hidden = (jnp.abs(jnp.sum(left * way)) > 0.02 * gain) | (goal > gain)
+    return (large & (goal > 100 * worth(record.first_goal))) | (
+        hidden & (goal > 4 * worth(record.least_goal))
+    )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, eps, huge, largest, select, when
+from jaxcd._core.numerics import DENSE_LIMIT, divide, eps, finite_part, huge, largest, select, when
 from jaxcd._core.tree import pytree
 from jaxcd._methods.auto.proposals import (
     Proposal,
@@ -14,6 +14,7 @@ from jaxcd._methods.auto.proposals import (
     by_operation,
     by_products,
     dense_expansion,
+    pull,
 )
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._objectives.base import Point, remainder_between
@@ -28,7 +29,7 @@ _FEW_PRODUCTS = 64
 class _Memory(NamedTuple):
     careful: Array
     age: Array
-    damping: Array  # added to the curvature after the model has misled
+    damping: Array  # after the model has misled, this times each entry's `pull` squared is added
     forcing: Array
 
 
@@ -55,13 +56,14 @@ class Auto(Method):
         if setting.differentiable:
             point, domain = _without_derivative((point, setting.domain))
             setting = setting._replace(domain=domain)
-        request = Request(setting, point, goal, memory.damping, memory.forcing)
+        force = pull(setting.domain, point.grad)
+        request = Request(setting, point, goal, memory.damping * force * force, memory.forcing)
         proposal = _propose(request, memory.careful)
         new, size = _line_search(setting, point, proposal)
 
         failed = ~proposal.finished | jnp.all(new.x == point.x) | (memory.age >= _ROUGH_STEPS)
         # A model that had to be cut short understates the curvature along its step.
-        needed = divide(jnp.abs(proposal.slope), size * jnp.sum(proposal.d**2))
+        needed = finite_part(jnp.abs(proposal.slope) / (size * jnp.sum((force * proposal.d) ** 2)))
         damping = jnp.where(size < 0.25, jnp.maximum(needed / 4, memory.damping), memory.damping)
         damping = jnp.where(size == 1, damping / 10, damping)
         # The model is worth solving about as accurately as it predicted the last step.

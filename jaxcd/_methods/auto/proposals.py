@@ -24,7 +24,7 @@ class Request(NamedTuple):
     setting: Setting
     point: Point
     goal: Array  # for each entry of the gradient on the face
-    damping: Array
+    damping: Array  # added to the diagonal of the Hessian
     forcing: Array  # or by what factor that gradient must shrink; 0 asks for the minimiser
 
 
@@ -60,18 +60,31 @@ def by_operation(request: Request, form: Form) -> Proposal:
         row = scaled_step(domain, x, g, jnp.ones_like(x)).row if domain.has_rows else domain.lo
         tol = request.forcing * optimality.residual(domain, x, g, row)
         tol = jnp.where(tol > largest(request.goal), tol, -1)
-    own = jnp.abs(form.diagonal())
-    scale = curvature_floor(own + request.damping, g, x, 1.0)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         shift, count, _ = state
-        stiff = form.stiffened(scale - own + shift * scale)
+        extra = when(count > 0, lambda _: _stiffening(request, form, shift), jnp.zeros_like(x))
+        stiff = form.stiffened(request.damping + extra)
         following = jnp.where(count == 0, eps(x) ** 0.75, jnp.maximum(30 * shift, 1e-4))
         return following, count + 1, proposal(model_step(domain, x, stiff, tol))
 
     zero = jnp.zeros((), x.dtype)
     start = zero, jnp.int32(0), Proposal(x, x, zero, jnp.bool_(False))
     return lax.while_loop(lambda s: ~s[2].finished & (s[1] < _MOST_SHIFTS), attempt, start)[2]
+
+
+def pull(domain: Domain, g: Array) -> Array:
+    """The size of the force on each entry. Its square over an energy is a curvature."""
+    return jnp.abs(g) if domain.weight is None else jnp.abs(g) + domain.weight
+
+
+def _stiffening(request: Request, form: Form, shift: Array) -> Array:
+    """A share of each entry's curvature. One with none gets enough to double the scale of `x`."""
+    x, force = request.point.x, pull(request.setting.domain, request.point.grad)
+    own = jnp.abs(form.diagonal())
+    energy = jnp.sum(force * (jnp.abs(x) + finite_part(divide(force, own))))
+    flat = force * (force / jnp.where(energy > 0, energy, 1))
+    return jnp.where(own > 0, shift * own, (1 + shift) * flat)
 
 
 def by_products(request: Request, balanced: Array | None) -> Proposal:
