@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.numerics import eps, finite_part, largest, matmul
+from jaxcd._core.numerics import divide, eps, finite_part, largest, matmul
 from jaxcd._kernels.optimality import ROUNDINGS
 from jaxcd._kernels.portable.limits import Limits
 from jaxcd._kernels.portable.model import Model
@@ -20,10 +20,13 @@ class Problem(NamedTuple):
     b: Array
 
 
-def main_part(v: Array) -> Array:
-    """A candidate for a certificate, at unit size and without the noise in its zeros."""
+def main_part(v: Array, number: Array) -> Array:
+    """A candidate for a certificate, at unit size and without the noise in its zeros.
+
+    A small entry may be noise or not. Rounds, counted by `number`, try both in turn.
+    """
     v = v / largest(v)
-    return jnp.where(jnp.abs(v) > eps(v) ** 0.7, v, 0)
+    return jnp.where(jnp.abs(v) > jnp.where(number % 3 == 0, eps(v), eps(v) ** 0.7), v, 0)
 
 
 def leftover(model: Model, v: Array) -> Array:
@@ -32,10 +35,10 @@ def leftover(model: Model, v: Array) -> Array:
     return jnp.where(jnp.abs(total) <= 32 * eps(v) * model.C.abs_tdot(jnp.abs(v)), 0, total)
 
 
-def proves_empty(problem: Problem, x: Array, v: Array) -> Array:
+def proves_empty(problem: Problem, x: Array, v: Array, number: Array) -> Array:
     """Whether the rows, summed with the weights `v`, contradict the bounds by more than rounding."""
     model, (low, high, _), n = problem.model, problem.limits.corners, len(x)
-    v = main_part(jnp.where(jnp.isfinite(jnp.where(v > 0, high[n:], low[n:])), v, 0))
+    v = main_part(jnp.where(jnp.isfinite(jnp.where(v > 0, high[n:], low[n:])), v, 0), number)
     weights = jnp.concatenate([-leftover(model, v), v])
     # On the set, 0 = weights' values(x) is at most the sum of these.
     terms = jnp.where(weights == 0, 0, weights * jnp.where(weights > 0, high, low))
@@ -43,23 +46,27 @@ def proves_empty(problem: Problem, x: Array, v: Array) -> Array:
     return jnp.sum(terms) < -ROUNDINGS * eps(x) * rounding
 
 
-def proves_endless(problem: Problem, d: Array) -> Array:
-    """Whether the set has no end along `d`, and the objective falls there without bending up."""
-    model, limits, d = problem.model, problem.limits, main_part(d)
-    unit, size = ROUNDINGS * eps(d), jnp.abs(d)
+def proves_endless(problem: Problem, d: Array, number: Array) -> tuple[Array, Array]:
+    """Whether the set has no end along `d`, and the objective falls there without bending up.
+
+    Also whether that is nearly so, and a cleaner `d` might prove it.
+    """
+    model, limits, d = problem.model, problem.limits, main_part(d, number)
+    unit, loose, size = ROUNDINGS * eps(d), eps(d) ** 0.3, jnp.abs(d)
     w, terms = model.values(d), model.value_terms(d)
-    w = jnp.where(jnp.abs(w) <= 2 * unit * terms, 0, w)
+    w = jnp.where(jnp.abs(w) <= 4 * unit * terms, 0, w)
     ahead = jnp.where(w > 0, limits.corners.high, limits.corners.low)
-    bend, bend_terms = model.direct(d), model.direct_terms(d)
-    fit = model.A.dot(d)
-    flat = jnp.all(jnp.abs(bend) <= unit * bend_terms)
-    flat &= jnp.all((jnp.abs(fit) <= unit * model.A.abs_dot(size)) | (model.weights == 0))
+    blocked = largest(jnp.where(jnp.isinf(ahead), 0, w))
+    bend, bend_terms, fit = model.direct(d), model.direct_terms(d), model.A.dot(d)
+    misfit = jnp.where(model.weights == 0, 0, divide(fit, model.A.abs_dot(size)))
+    bent = jnp.maximum(largest(divide(bend, bend_terms)), largest(misfit))
     kinks = finite_part(jnp.where(w > 0, limits.right * w, limits.left * w))
     slope = matmul(problem.q, d) + jnp.sum(kinks)
     falls = slope < -8 * unit * (matmul(jnp.abs(problem.q), size) + jnp.sum(jnp.abs(kinks)))
     curvature = matmul(d, bend) + matmul(model.weights * fit, fit)
-    concave = curvature < -(eps(d) ** 0.5) * matmul(size, bend_terms)
-    return jnp.all((w == 0) | jnp.isinf(ahead)) & ((flat & falls) | concave)
+    concave = curvature < -(eps(d) ** 0.5) * (matmul(size, bend_terms) + 1)
+    nearly = falls & (blocked <= loose) & (curvature <= unit) & (largest(misfit) <= loose)
+    return (blocked == 0) & ((falls & (bent <= unit * min(len(d) ** 0.5, 8))) | concave), nearly
 
 
 def hides_a_slope(problem: Problem, x: Array) -> Array:

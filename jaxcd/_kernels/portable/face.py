@@ -140,7 +140,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
             return new
 
         def reconcile(new: _State) -> _State:
-            v = main_part(jnp.where(softness == 0, dy, 0))
+            v = main_part(jnp.where(softness == 0, dy, 0), number)
             clash = jnp.all(leftover(model, v) == 0)
             return select(clash, start(state.change + jnp.where(v == 0, 0, dy / stiffness)), new)
 

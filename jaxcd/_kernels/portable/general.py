@@ -79,11 +79,13 @@ def _search(task: Task, dense: bool, wanted: Array, row: Array | None, projectin
     limits = Limits.of(domain, unit / size, share * worth / unit)
     problem = Problem(model, limits, worth * q, b / size)
 
-    x, y = start / model.column / size, jnp.zeros_like(unit)
+    x = start / model.column / size
+    room = limits.corners.minus(model.values(x))
+    y = jnp.clip(0, *limits.slopes(room))
     if row is not None:
         y = jnp.concatenate([y[:n], share * worth * row / model.row])
-    piece = Softened(limits, y, limits.corners.minus(model.values(x)), 1).piece()
-    bold = jnp.bool_(dense)
+    piece = Softened(limits, y, room, 1).piece()
+    bold = jnp.bool_(dense or row is not None)
     if dense and row is None:
         better = guess(problem, x)
         bold = largest(better[0]) < 1 / eps(x)

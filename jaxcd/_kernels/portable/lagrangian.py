@@ -203,14 +203,18 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
     status = jnp.where(spent | ~jnp.all(jnp.isfinite(force)), Status.STALLED.value, last.status)
     status = jnp.where(passed, Status.CONVERGED.value, status)
 
-    def disprove(status: Array) -> Array:
-        endless = pace.drag * largest(d) > 4 * eps(x) * matmul(terms, jnp.abs(d))
-        status = jnp.where(endless & proves_endless(problem, d), Status.UNBOUNDED.value, status)
-        if len(y) == n:
-            return status
-        return jnp.where(proves_empty(problem, x, dy[n:]), Status.INFEASIBLE.value, status)
+    def disprove(verdict: tuple[Array, Array]) -> tuple[Array, Array]:
+        endless, nearly = proves_endless(problem, d, last.number)
+        endless &= pace.drag * largest(d) > eps(x) * matmul(terms, jnp.abs(d))
+        status = jnp.where(endless, Status.UNBOUNDED.value, verdict[0])
+        if len(y) > n:
+            status = jnp.where(
+                proves_empty(problem, x, dy[n:], last.number), Status.INFEASIBLE.value, status
+            )
+        return status, nearly
 
-    status = when(moved & ~passed & (soft_rows | slow), disprove, status)
+    lagging = moved & ~passed & (soft_rows | slow)
+    status, nearly = when(lagging, disprove, (status, jnp.bool_(False)))
     hidden = passed & hides_a_slope(problem, x)
     status = jnp.where(hidden, Status.STALLED.value, status)
 
@@ -221,7 +225,9 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
         moved & (search.steps > jnp.where(last.number == 1, _BOLD_STEPS, 3)) & ~quiet,
         jnp.where(quiet, last.calm + 1, 0),
     )
-    careful = (calm >= 2) | ((soft_rows | slow) & ~wary)
+    careful = (calm >= 2) | (lagging & (~wary | nearly))
+    # Far along a ray, rounding would hide it. So a move that is nearly one gets time to settle.
+    patient = nearly & (last.number % 6 != 0)
     this = _Round(
         x, y, misfit, shares, wary, careful, last.deflated | bloated, last.number + 1, calm, status
     )
@@ -230,7 +236,7 @@ def _next_round(problem: Problem, goal: Array, last: _Round, search: _Search) ->
         force=jnp.where(last.calm > 0, beyond_rounding(force, terms), force),
         room=jax.tree.map(lambda gap: jnp.where(jnp.abs(gap) <= reach / 2, 0, gap), room),
         piece=search.piece,
-        pace=_next_pace(problem, this, search, pace, soft_rows, slow),
+        pace=select(patient, pace, _next_pace(problem, this, search, pace, soft_rows, slow)),
         bold=search.bold & (search.total == 0),
         steps=jnp.int32(0),
         total=search.total,

@@ -56,25 +56,26 @@ def search(task: Task, wanted: Array) -> Found:
     form, domain = task.form, task.domain
     if form.is_diagonal:
         return minimise_separable(task, wanted)
+    dense = fits_dense(form, domain)
     if domain.is_polyhedral or domain.size <= _FEW_ENTRIES:
-        return minimise_general(task, fits_dense(form, domain), wanted)
-    x, row = _searched(form, domain, task.start, wanted & (task.max_steps > 0))
-    # Near the answer, a few conjugate gradient solves cost less than a large factorisation.
-    return minimise_general(task._replace(start=x), fits_dense(form, domain), wanted, row)
+        return minimise_general(task, dense, wanted)
+    # Where a factorisation can take over, products get no more work than a few of those would.
+    budget = jnp.where(wanted & (task.max_steps > 0), (1 if dense else 10) * domain.size, 0)
+    x, row = _searched(form, domain, task.start, budget)
+    return minimise_general(task._replace(start=x), dense, wanted, row)
 
 
-def _searched(form: Form, domain: Domain, start: Array, wanted: Array) -> tuple[Array, Array]:
+def _searched(form: Form, domain: Domain, start: Array, budget: Array) -> tuple[Array, Array]:
     """A point near the minimiser over boxes and sections, and the multipliers of its rows."""
     diagonal = jnp.abs(form.diagonal())
     least = jnp.where(jnp.any(diagonal > 0), eps(start) * largest(diagonal), 1)
     metric = jnp.where(diagonal > 0, diagonal, least)
     x = simple_step(domain.hard(), -metric * start, metric)[0]
-    budget = jnp.where(wanted, 10 * domain.size, 0)
     end = conjugate_search(
         form.product, metric, form.gradient(x), domain, x, simple_step, budget, eps(x) ** 0.6
     )
     # The set may be empty, or the search far out on a ray.
-    good = wanted & jnp.all(jnp.isfinite(end.x)) & ~end.flat
+    good = (budget > 0) & jnp.all(jnp.isfinite(end.x)) & ~end.flat
     return select(good, (end.x, end.row), (start, jnp.zeros_like(end.row)))
 
 
