@@ -202,6 +202,11 @@ def _values(planted, held, direction, zs, absolute):
     first = dot(x, affine(dQ / 2, x, -dq)) + dot(r, moved) + dot(y, dexcess) + dot(dslope, excess)
     second = dot(dx, affine(dQ, x, -dq)) + dot(dr, moved) + dot(r, affine(dF, dx))
     second += dot(dy, dexcess) + dot(y, affine(dG, dx)) + dot(dslope, affine(G, dx) + dexcess)
+
+    # An entry that is held away from its kink pays for its weight as it moves.
+    weight, dweight = (np.sign(planted.x) * held[:, :n] * d["weight"] for d in (data, direction))
+    first += dot(dweight, x) + dot(weight, dlimit[:, :n])
+    second += 2 * dot(dweight, dlimit[:, :n])
     return value, first, second
 
 

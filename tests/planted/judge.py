@@ -12,6 +12,7 @@ WRONG_DERIVATIVE = "wrong derivative"
 NAN_DERIVATIVE = "NaN derivative"
 HONEST_FAILURE = "honest failure"
 KINDS = (FALSE_SUCCESS, WRONG_STATUS, WRONG_DERIVATIVE, NAN_DERIVATIVE, HONEST_FAILURE)
+HEAVY_DERIVATIVE = "derivative, with heavy rows of least squares"
 
 ROUNDINGS = 128
 """By how many roundings each datum may be off."""
@@ -41,11 +42,13 @@ def judge(planted, truth, units, given, weights, results):
             derivative = derivative / units["outputs"]
         judged, wrong, missing = _derivatives(planted, truth, weights, derivative)
     judged &= right
+    heavy = np.any(planted.heavy > 1, axis=1)
+    rules = {"derivative": judged & ~heavy, HEAVY_DERIVATIVE: judged & heavy}
     faults = {
         FALSE_SUCCESS: broken | {"there is no minimiser": claimed & ~solvable},
         WRONG_STATUS: {"status": ~claimed & ~gave_up & (status != planted.status)},
-        WRONG_DERIVATIVE: {"derivative": judged & wrong},
-        NAN_DERIVATIVE: {"derivative": judged & missing},
+        WRONG_DERIVATIVE: {rule: where & wrong for rule, where in rules.items()},
+        NAN_DERIVATIVE: {rule: where & missing for rule, where in rules.items()},
         HONEST_FAILURE: {"with a minimiser": gave_up & solvable, "without": gave_up & ~solvable},
     }
     return faults, judged, derivative
@@ -59,9 +62,12 @@ def _conditions(planted, units, data, outputs):
     C, F, weight, price = data["C"], data["F"], data["weight"], data["price"]
 
     def allowed(terms, unit):
-        """Terms that should all be zero may hold the square of the rounding."""
+        """Terms that should all be zero may hold the square of the rounding.
+
+        A solver cannot tell that of hidden terms, which may hold the rounding itself.
+        """
         floor = ROUNDINGS * case.eps * np.max(terms / unit, axis=1, keepdims=True, initial=10)
-        return accuracy(case) * (terms + floor * unit)
+        return accuracy(case) * (terms + floor * unit) + case.is_opaque * 8 * case.eps * unit
 
     excess = times(C, x) - data["b"]
     slack = allowed(times(abs(C), abs(x)) + np.nan_to_num(abs(data["b"]), posinf=0), units["b"])

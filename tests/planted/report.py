@@ -70,7 +70,7 @@ def run(case, count, seed=0, samples=1):
             for i in plainest[where[plainest]][:samples]:
                 lines = [f"# {kind} ({rule}): member {i} of run({case}, {count}, {seed})"]
                 lines += _problem(case, given, i) + _answers(planted, truth, units, results, i)
-                if rule == "derivative":
+                if rule.startswith("derivative"):
                     lines += _derivative(planted, truth, given, weights, derivative, i)
                 report.samples.append("\n".join(lines))
     return report
