@@ -60,14 +60,17 @@ def without_axes(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda x: retyped(x, whole), results)
 
 
+def _type(x: Any, *, axes: Axes, before: Axes) -> Any:
+    sharding = x.sharding.update(mesh=jax.sharding.get_abstract_mesh()) if axes else x.sharding
+    return x.update(sharding=sharding, manual_axis_type=x.manual_axis_type.update(varying=axes))
+
+
 def _transpose(cotangent: Any, x: Any, *, axes: Axes, before: Axes) -> list[Any]:
     return [None if isinstance(cotangent, ad.Zero) else retyped(cotangent, before)]
 
 
 _retype.def_impl(lambda x, **_: x)
-_retype.def_abstract_eval(
-    lambda x, axes, before: x.update(manual_axis_type=x.manual_axis_type.update(varying=axes))
-)
+_retype.def_abstract_eval(_type)
 ad.deflinear2(_retype, _transpose)
 batching.defvectorized(_retype)
 mlir.register_lowering(_retype, lambda context, x, **_: [x])
