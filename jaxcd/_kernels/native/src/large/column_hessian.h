@@ -17,8 +17,9 @@ namespace jaxcd::large {
 template <class Columns>
 class ColumnHessian : public Hessian {
  public:
-  ColumnHessian(Index rows, Threads& threads)
-      : threads_(threads), rows_(rows), length_(linalg::padded(rows)) {
+  // An image has `spare` more rows than A.
+  ColumnHessian(Index rows, Index spare, Threads& threads)
+      : threads_(threads), rows_(rows), length_(linalg::padded(rows + spare)) {
     images_.reserve((2 + kMostParts) * length_);
     std::fill_n(moved(), length_, 0.0);
   }

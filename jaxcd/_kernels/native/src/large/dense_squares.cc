@@ -13,7 +13,7 @@ namespace {
 
 class DenseColumns final : public ColumnHessian<DenseColumns> {
  public:
-  using ColumnHessian::ColumnHessian;
+  DenseColumns(Index rows, Threads& threads) : ColumnHessian(rows, 0, threads) {}
 
   void choose(const Indices& entries, const std::vector<const double*>& all, const Values& ridge) {
     select(entries, ridge, length(entries) * length_);
@@ -29,7 +29,8 @@ class DenseColumns final : public ColumnHessian<DenseColumns> {
 
   Costs costs() const override {
     const auto column = static_cast<double>(length_);
-    return {2 * column, kBlockedCost * (column + 64), rank_, true};
+    return {2 * streamed(column, static_cast<double>(columns_.size())),
+            kBlockedCost * (column + 64), rank_, true};
   }
 
   void fill(const Indices& entries, Index first, double* const* rows) override {

@@ -2,116 +2,149 @@
 #include <atomic>
 
 #include "large/model.h"
-#include "large/table.h"
+#include "linalg/buffer.h"
+#include "linalg/products.h"
 #include "linalg/vectors.h"
 
 namespace jaxcd::large {
 namespace {
 
+constexpr Index kSide = 64;  // of a tile that is compared with its mirror image
+
+// It is also the Hessian of its working set, and reads whole rows for it. The moves of a sweep
+// collect in `lag`, as M d.
 template <class T>
-class DenseSymmetric final : public Model {
+class DenseSymmetric final : public Model, public Hessian {
  public:
   DenseSymmetric(const Matrix<T>& matrix, Values own_ridge, Threads& threads)
-      : values_(matrix.values), order_(matrix.rows), threads_(threads), table_(threads) {
+      : values_(matrix.values), order_(matrix.rows), threads_(threads), lag_(own_ridge.size()) {
     ridge = std::move(own_ridge);
     rows = size();
     stored = static_cast<double>(order_ * order_);
     diagonal = ridge;
     for (Index j = 0; j < order_; ++j) diagonal[j] += row(j)[j];
-    inspect();
+    if (!inspect()) symmetrise();
   }
 
   void apply(const double* v, double* out, double* terms) override {
     combination_.clear();
     for (Index j = 0; j < order_; ++j) combination_.add(row(j), v[j], std::abs(v[j]));
     combination_.evaluate(threads_, order_, out, terms);
-    if (symmetric_) return;
-    linalg::for_parts(threads_, order_, 64, order_ * order_, [&](Index begin, Index end) {
-      for (Index i = begin; i < end; ++i) {
-        const T* own = row(i);
-        double sum = 0;
-        double sizes = 0;
-#pragma omp simd reduction(+ : sum, sizes)
-        for (Index j = 0; j < order_; ++j) {
-          sum += own[j] * v[j];
-          sizes += std::abs(own[j] * v[j]);
-        }
-        out[i] = (out[i] + sum) / 2;
-        if (terms != nullptr) terms[i] = (terms[i] + sizes) / 2;
-      }
-    });
   }
 
   Hessian& restrict_to(const Indices& entries) override {
-    if (entries != entries_ || table_.size() == 0) {
-      entries_ = entries;
-      table_.build(*this, {}, length(entries), length(entries));
-    }
-    return table_;
+    entries_ = entries;
+    return *this;
   }
 
-  // What the table is built from. Its entries are always all of the working set.
-  void fill(const Indices& /*all*/, Index /*first*/, double* const* out) {
+  Costs costs() const override {
+    const auto size = static_cast<double>(entries_.size());
+    const double column = streamed(static_cast<double>(order_), size);
+    return {column, std::min(2 * column / size, 32.0) + 4, length(entries_)};
+  }
+
+  double multiply(const double* p, double* out) override {
     const Index count = length(entries_);
-    linalg::for_parts(threads_, count, 16, 4 * count * count, [&](Index begin, Index end) {
-      for (Index a = begin; a < end; ++a) {
-        const Index i = entries_[a];
-        for (Index b = 0; b < a; ++b) out[a][b] = at(i, entries_[b]);
-        out[a][a] = diagonal[i];
-      }
-    });
+    combination_.clear();
+    for (Index a = 0; a < count; ++a) {
+      out[a] = ridge[entries_[a]] * p[a];
+      if (entries_[a] < order_) combination_.add(row(entries_[a]), p[a], std::abs(p[a]));
+    }
+    combination_.evaluate(threads_, order_, lag_.data());
+    settle(out);
+    return linalg::dot(p, out, count);
+  }
+
+  void fill(const Indices& entries, Index first, double* const* out) override {
+    chosen_.clear();
+    for (const Index a : entries) chosen_.push_back(entries_[a]);
+    const Index count = length(entries) - first;
+    linalg::for_parts(threads_, count, 16, 8 * count * length(entries),
+                      [&](Index begin, Index end) {
+                        for (Index a = first + begin; a < first + end; ++a) {
+                          const Index i = chosen_[a];
+                          for (Index b = 0; b < a; ++b) out[a][b] = at(i, chosen_[b]);
+                          out[a][a] = diagonal[i];
+                        }
+                      });
+  }
+
+  double entry(Index i, Index j) const override { return at(entries_[i], entries_[j]); }
+
+  double slope(Index j, const double* gradient) const override {
+    return gradient[j] + lag_[entries_[j]];
+  }
+
+  void move(Index j, double change, double* gradient) override {
+    gradient[j] += ridge[entries_[j]] * change;
+    if (entries_[j] < order_) linalg::add_multiple(change, row(entries_[j]), lag_.data(), order_);
+  }
+
+  void settle(double* gradient) override {
+    for (Index a = 0; a < length(entries_); ++a) gradient[a] += lag_[entries_[a]];
+    std::fill(lag_.begin(), lag_.end(), 0.0);
   }
 
  private:
   const T* row(Index i) const { return values_ + i * order_; }
+  double at(Index i, Index j) const { return i < order_ && j < order_ ? row(i)[j] : 0; }
 
-  double at(Index i, Index j) const {
-    if (i >= order_ || j >= order_) return 0;
-    return symmetric_ ? row(i)[j] : (static_cast<double>(row(i)[j]) + row(j)[i]) / 2;
-  }
-
-  // One pass finds whether all is finite, and whether the triangles agree to a rounding. If they
-  // do, later passes read only the rows of entries that are not 0.
-  void inspect() {
-    constexpr Index kSide = 64;
-    std::atomic<bool> symmetric{true};
-    std::atomic<bool> finite{true};
+  // Call visit(i, left, own, mirrored, width) on each row of each tile on or above the diagonal, or
+  // of `every` tile. `mirrored` holds the matching part of column i.
+  template <class Visit>
+  void for_tiles(bool every, const Visit& visit) const {
     linalg::for_parts(threads_, order_, kSide, order_ * order_, [&](Index top, Index bottom) {
       T mirrored[kSide][kSide];
-      T excess = 0;
-      T zero = 0;
-      for (Index left = top; left < order_; left += kSide) {
+      for (Index left = every ? 0 : top; left < order_; left += kSide) {
         const Index width = std::min(kSide, order_ - left);
         for (Index j = 0; j < width; ++j) {
           const T* from = row(left + j) + top;
-          if (left + j + 8 < order_) {
-            for (Index i = 0; i < bottom - top; i += 8) __builtin_prefetch(from + 8 * order_ + i);
+          for (Index i = 0; left + j + 8 < order_ && i < bottom - top; i += 8) {
+            __builtin_prefetch(from + 8 * order_ + i);
           }
           for (Index i = 0; i < bottom - top; ++i) mirrored[i][j] = from[i];
         }
-        for (Index i = top; i < bottom; ++i) {
-          const T* own = row(i) + left;
-#pragma omp simd reduction(+ : excess, zero)
-          for (Index j = 0; j < width; ++j) {
-            const T gap = std::abs(own[j] - mirrored[i - top][j]);
-            excess += gap > 2 * std::numeric_limits<T>::epsilon() * std::abs(own[j]) ? gap : 0;
-            zero += gap * 0;
-          }
-        }
+        for (Index i = top; i < bottom; ++i)
+          visit(i, left, row(i) + left, mirrored[i - top], width);
       }
-      if (excess > 0) symmetric = false;
-      if (zero != 0) finite = false;
     });
-    symmetric_ = symmetric;
+  }
+
+  // One pass finds whether all is finite, and whether the triangles agree to a rounding or two.
+  bool inspect() {
+    std::atomic<bool> symmetric{true};
+    std::atomic<bool> finite{true};
+    for_tiles(false, [&](Index, Index, const T* own, const T* mirrored, Index width) {
+      T excess = 0;
+#pragma omp simd reduction(+ : excess)
+      for (Index j = 0; j < width; ++j) {
+        const T gap = std::abs(own[j] - mirrored[j]);
+        excess += gap * (gap > 2 * std::numeric_limits<T>::epsilon() * std::abs(own[j]) ? 1 : 0);
+      }
+      if (excess > 0 && symmetric) symmetric = false;
+      if (!std::isfinite(excess)) finite = false;
+    });
     if (!finite) diagonal[0] = kInfinity;
+    return symmetric || !finite;
+  }
+
+  void symmetrise() {
+    copy_.reserve((order_ * order_ * sizeof(T) + sizeof(double) - 1) / sizeof(double));
+    T* const copy = reinterpret_cast<T*>(copy_.data());
+    for_tiles(true, [&](Index i, Index left, const T* own, const T* mirrored, Index width) {
+      T* const to = copy + i * order_ + left;
+      for (Index j = 0; j < width; ++j) to[j] = own[j] / 2 + mirrored[j] / 2;
+    });
+    values_ = copy;
   }
 
   const T* values_;
   Index order_;
-  bool symmetric_ = false;
   Threads& threads_;
+  linalg::Buffer copy_;  // the symmetric part, if the matrix is not that already
   Indices entries_;
-  Table table_;
+  Indices chosen_;
+  Values lag_;
   linalg::Combination<T> combination_;
 };
 

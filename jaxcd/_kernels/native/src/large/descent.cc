@@ -93,17 +93,17 @@ void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& di
   const Costs costs = problem.exact->costs();
   const auto size = static_cast<double>(problem.size());
   const auto old = static_cast<double>(kept.size());
-  const double cost = (costs.pair + 8) * (size * size - old * old) / 2;
+  const double cost = (costs.pair + (size * size > 1e6 ? 24 : 8)) * (size * size - old * old) / 2;
+  const double column = streamed(size, size);
   const double saving =
-      costs.product(problem.size(), distance.free) - size * static_cast<double>(distance.free);
+      costs.product(problem.size(), distance.free) - column * static_cast<double>(distance.free);
   const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance, horizon_);
-  if (!costs.is_implicit || size > costs.column || cost > std::min(gain, kTrust * problem.work))
-    return;
+  if (1.5 * column > costs.column || cost > std::min(gain, kTrust * problem.work)) return;
   // The rows of held entries may serve this round alone.
   const double lasting = std::min(1.0, 1.2 * static_cast<double>(distance.free) / size);
   const double passing = cost * (1 - lasting * lasting);
   if (!factored_ && horizon_ > 0 && passing > saving * iterations_left(distance, 0)) return;
-  table_.build(*problem.exact, kept, problem.size(), costs.rank);
+  table_.build(*problem.exact, kept, problem.size());
   problem.hessian = &table_;
   problem.work += cost;
 }

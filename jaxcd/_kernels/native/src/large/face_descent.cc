@@ -28,9 +28,14 @@ Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) 
 
   bool settled = false;  // whether the last step ended inside the face
   int setbacks = 0;
+  // Where a product is as cheap as a measure, the measure is taken only now and then.
+  const bool seldom = factor == nullptr && problem.hessian->costs().column < 8 * kEntryCost;
+  Index unmeasured = 0;
   Subproblem::Distance distance;
   for (bool moved = true; problem.work < limit;) {
-    if (moved) distance = problem.measure(face_.data(), slopes_.data());
+    if (moved && !(seldom && settled && energy_ > 0 && ++unmeasured % 4 != 0)) {
+      distance = problem.measure(face_.data(), slopes_.data());
+    }
     if (distance.is_met()) return Outcome::kMet;
     const double patience = factor != nullptr ? 1 : 8;
     if (moved && (settled || distance.face == 0) && distance.held > patience * distance.face) {
@@ -256,6 +261,7 @@ bool FaceDescent::try_bent_step(Subproblem& problem, const Line& line, double be
 void FaceDescent::advance(Subproblem& problem, double time) {
   for (const Index j : free_) arrive(problem, j, time);
   linalg::add_multiple(time, product_.data(), problem.gradient.data(), problem.size());
+  linalg::add_multiple(time, product_.data(), problem.reduced.data(), problem.size());
   if (changed_) list_face();
 }
 

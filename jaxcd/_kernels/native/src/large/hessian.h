@@ -10,6 +10,11 @@ inline constexpr double kIndexedCost = 6;        // a stored entry of a sparse m
 inline constexpr double kBlockedCost = 1.0 / 6;  // a product within a blocked matrix product
 inline constexpr double kEntryCost = 40;         // the scalar work on one entry, in one iteration
 
+// The cost of reading one of `count` columns in turn. It is higher if they do not fit in the cache.
+inline double streamed(double length, double count) {
+  return length * clip(length * count / 1e6, 1, 2);
+}
+
 struct Costs {
   double column = 0;         // to read one entry's column
   double pair = 0;           // for each number that `fill` computes

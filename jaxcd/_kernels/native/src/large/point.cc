@@ -13,7 +13,7 @@ double floor_share(const Task& task) { return task.is_single() ? 1e-3 * task.uni
 
 Point::Point(const Task& task) : task_(task) {
   const Index size = task.region.size();
-  for (Values* values : {&gradient, &reduced, &terms}) values->resize(size);
+  for (Values* values : {&gradient, &reduced, &terms, &excess}) values->resize(size);
   multipliers.resize(task.region.sections());
   if (!task.model->squares) return;
   for (Values* values : {&misfit, &row_terms, &image_, &sizes_}) values->resize(task.model->rows);
@@ -34,15 +34,18 @@ bool Point::evaluate(bool refined) {
     value_terms = 0;
     for (Index j = 0; j < size; ++j) value_terms += std::abs(x[j]) * terms[j];
   }
-  double check = 0;
+  double sum = 0;
+  double sizes = 0;
+#pragma omp simd reduction(+ : sum, sizes)
   for (Index j = 0; j < size; ++j) {
     const double own = (task_.q[j] + model.ridge[j] * x[j] / 2) * x[j];
     const double kink = region.weight[j] * std::abs(x[j] - region.kink[j]);
-    value += own + kink;
-    value_terms += std::abs(own) + kink;
-    check += 0 * (gradient[j] + terms[j] + model.diagonal[j]);
+    sum += own + kink + 0 * (gradient[j] + terms[j] + model.diagonal[j]);
+    sizes += std::abs(own) + kink;
   }
-  if (!std::isfinite(value + check)) return false;
+  value += sum;
+  value_terms += sizes;
+  if (!std::isfinite(value)) return false;
   if (scale.empty()) choose_scale();
 
   // If M x = b to rounding, a misfit of exactly 0 may be the one that passes.
@@ -112,13 +115,13 @@ void Point::judge() {
   const Region& region = task_.region;
   const Index size = region.size();
   double largest = 0;
+#pragma omp simd reduction(max : largest)
   for (Index j = 0; j < size; ++j) {
     const double pull = model.ridge[j] * x[j];
     reduced[j] = gradient[j] += task_.q[j] + pull;
     terms[j] += std::abs(task_.q[j]) + std::abs(pull) + region.weight[j];
-    if (terms[j] > largest * scale[j] && model.diagonal[j] != 0 && region.is_free(j, x[j])) {
-      largest = terms[j] / scale[j];
-    }
+    const double common = terms[j] / scale[j] * (model.diagonal[j] != 0 ? 1.0 : 0.0);
+    largest = larger(largest, region.is_free(j, x[j]) ? common : 0.0);
   }
   linalg::add_multiple(floor_share(task_) * largest, scale.data(), terms.data(), size);
 
@@ -134,18 +137,34 @@ void Point::judge() {
     }
   }
 
-  residual = worst = distance = 0;
+  measure();
+}
+
+void Point::measure() {
+  const Region& region = task_.region;
+  const Index size = region.size();
+  const double relative = task_.tol < 0 ? task_.passing() * task_.unit : 0;
+  const double absolute = larger(task_.tol, 0);
+  double longest = 0;
+  double share = 0;
+  double farthest = 0;
+#pragma omp simd reduction(max : longest, share, farthest)
   for (Index j = 0; j < size; ++j) {
     const double violation = region.violation(j, x[j], reduced[j]);
-    if (!(violation > 0)) continue;
     const double reach = region.weight[j];
     const double move = clip(region.kink[j] - x[j], -reduced[j] - reach, -reduced[j] + reach);
-    const double kept = clip(move, region.lower[j] - x[j], region.upper[j] - x[j]);
-    residual = std::max(residual, std::abs(kept));
-    worst = std::max(worst, violation / (task_.unit * terms[j]));
-    const double passing = task_.tol < 0 ? tolerance(j) : task_.tol;
-    if (violation > passing) distance = std::max(distance, violation / scale[j]);
+    longest = larger(longest, std::abs(clip(move, region.lower[j] - x[j], region.upper[j] - x[j])));
+    const double own_share = violation / terms[j];
+    share = larger(share, violation > 0 ? own_share : 0.0);
+    const double inverse = 1 / scale[j];
+    const double over = (violation - relative * terms[j] - absolute) * inverse;
+    const double common = violation * inverse;
+    excess[j] = over;
+    farthest = larger(farthest, over > 0 ? common : 0.0);
   }
+  residual = longest;
+  worst = share / task_.unit;
+  distance = farthest;
 }
 
 // Terms can only be that large, and cancel, far out along a direction that is flat to rounding.

@@ -50,6 +50,7 @@ class Point {
   Values reduced;  // the gradient, plus c times the multiplier
   Values terms;    // the sum of the sizes of the terms of each entry's condition
   Values scale;    // as in Subproblem
+  Values excess;   // by how much each violation fails the test, in common units
   Values misfit;
   Values row_terms;  // |M||x| + |b|
 
@@ -63,6 +64,7 @@ class Point {
   bool evaluate_squares(bool refined);
   void choose_scale();
   void judge();
+  void measure();
 
   const Task& task_;
   Values image_;

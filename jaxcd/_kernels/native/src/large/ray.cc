@@ -5,17 +5,18 @@
 namespace jaxcd::large {
 namespace {
 
-// The curvature p'H p / 2, over the directions p that never leave the region.
-Task curvature_task(const Task& task) {
+// The curvature p'H p / 2, over the directions p that never leave the region, and move only entries
+// that the guess does.
+Task curvature_task(const Task& task, const Values& guess) {
   Task cone = task;
   for (Values* values :
        {&cone.q, &cone.b, &cone.region.weight, &cone.region.kink, &cone.region.limit}) {
     std::fill(values->begin(), values->end(), 0.0);
   }
   for (Index j = 0; j < cone.region.size(); ++j) {
-    const bool curved = task.model->squares && task.model->ridge[j] > 0;
-    if (curved || std::isfinite(cone.region.lower[j])) cone.region.lower[j] = 0;
-    if (curved || std::isfinite(cone.region.upper[j])) cone.region.upper[j] = 0;
+    const bool still = guess[j] == 0 || (task.model->squares && task.model->ridge[j] > 0);
+    if (still || std::isfinite(cone.region.lower[j])) cone.region.lower[j] = 0;
+    if (still || std::isfinite(cone.region.upper[j])) cone.region.upper[j] = 0;
   }
   cone.tol = -1;
   cone.max_steps = 6;
@@ -79,7 +80,7 @@ bool is_near_ray(const Task& task, const Region& cone, const Values& scale, Valu
 // Minimising the curvature from the guess removes what is not flat in it. If nothing is flat, that
 // leaves noise, which fails the same check.
 bool leads_to_ray(const Task& task, const Values& scale, Values guess, Threads& threads) {
-  const Task cone = curvature_task(task);
+  const Task cone = curvature_task(task, guess);
   double longest = 0;
   for (Index j = 0; j < length(guess); ++j) {
     guess[j] = clip(guess[j], cone.region.lower[j], cone.region.upper[j]);

@@ -23,8 +23,12 @@ Index length(const std::vector<Item>& items) {
   return static_cast<Index>(items.size());
 }
 
+// Unlike std::max, which returns a reference, this never keeps a loop from using vectors.
+inline double larger(double a, double b) { return a < b ? b : a; }
+
 inline double clip(double x, double lower, double upper) {
-  return std::min(std::max(x, lower), upper);
+  const double raised = larger(x, lower);
+  return upper < raised ? upper : raised;
 }
 
 // An interval on which an entry's kink adds a constant slope.
@@ -58,21 +62,25 @@ struct Region {
   void add_member(Index j, double c);
   void close_section(double value);
 
+  // These three have no branches, so that loops over them use vectors.
   bool is_free(Index j, double x) const {
-    return lower[j] < x && x < upper[j] && (x != kink[j] || weight[j] == 0);
+    const int inside = static_cast<int>(lower[j] < x) & static_cast<int>(x < upper[j]);
+    return (inside & (static_cast<int>(x != kink[j]) | static_cast<int>(weight[j] == 0))) != 0;
   }
 
   // The slope of the whole objective as entry j rises, and as it falls.
   double rising(Index j, double x, double r) const {
-    return x < upper[j] ? r + (x >= kink[j] ? weight[j] : -weight[j]) : kInfinity;
+    const double slope = r + weight[j] * (x >= kink[j] ? 1.0 : -1.0);
+    return slope + (x < upper[j] ? 0.0 : kInfinity);
   }
   double falling(Index j, double x, double r) const {
-    return x > lower[j] ? (x <= kink[j] ? weight[j] : -weight[j]) - r : kInfinity;
+    const double slope = weight[j] * (x <= kink[j] ? 1.0 : -1.0) - r;
+    return slope + (x > lower[j] ? 0.0 : kInfinity);
   }
 
   // What the bound or kink cannot take of r. It is negative if they could take more.
   double violation(Index j, double x, double r) const {
-    return -std::min(rising(j, x, r), falling(j, x, r));
+    return larger(-rising(j, x, r), -falling(j, x, r));
   }
 
   // The piece that entry j is in, or enters by rising or falling.

@@ -86,6 +86,7 @@ Status Search::take_rounds() {
     if (paused) effort_ = std::min(2 * effort_, kMostEffort);
     if (paused && !descent_.has_factor()) labour += kPatience / 2;
     if (!paused && thorough_ && set_.violators == 0 && point_.distance > distance / 100) ++labour;
+    if (outcome == Outcome::kStuck) labour += kPatience / 2;
     if (task_.may_yield && labour >= kPatience) break;
   }
   return Status::kStalled;
@@ -94,7 +95,7 @@ Status Search::take_rounds() {
 Outcome Search::take_round() {
   set_.choose(point_, descent_.has_table());
   double share = 0;  // of the present distance, at which the round may end
-  if ( 8 * set_.violators > set_.free + 64) share = 0.01;
+  if (8 * set_.violators > set_.free + 64) share = 0.01;
   if (!set_.has_every_violator) share = 0.1;
   const double excess = task_.tol < 0 ? point_.worst / task_.aim() : point_.residual / task_.tol;
   const double horizon = std::log(clip(share * excess, 1, 1 / task_.unit));

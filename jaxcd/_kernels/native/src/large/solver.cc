@@ -61,12 +61,10 @@ class LargeSolver final : public Solver<T> {
   static constexpr Index kFaceRounds = 50;
 
   Solver<T>* fallback(const Objective<T>& objective, const Domain<T>& domain) {
-    if (!fallback_ && objective.matrix.layout != Layout::kDense &&
-        domain.size > kDenseLimit) {
+    if (!fallback_ && objective.matrix.layout != Layout::kDense && domain.size > kDenseLimit) {
       fallback_ = sparse::make_solver<T>(threads_);
     }
-    if (!fallback_ && domain.size <= kDenseLimit)
-      fallback_ = dense::make_solver<T>(threads_);
+    if (!fallback_ && domain.size <= kDenseLimit) fallback_ = dense::make_solver<T>(threads_);
     return fallback_.get();
   }
 

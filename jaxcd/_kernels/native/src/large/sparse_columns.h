@@ -5,7 +5,6 @@
 #include <type_traits>
 
 #include "large/hessian.h"
-#include "linalg/vectors.h"
 
 namespace jaxcd::large {
 
@@ -65,23 +64,6 @@ class SparseColumns {
 
   void add_to(Index j, double factor, double* v) const {
     for_column(j, [=](Index i, double value) { v[i] += factor * value; });
-  }
-
-  // out = M'v and terms = |M|'|sizes|.
-  void apply_transpose(Threads& threads, const double* v, const double* sizes, double* out,
-                       double* terms) const {
-    linalg::for_parts(threads, size_, size_ / 16 + 1, 6 * stored(), [&](Index begin, Index end) {
-      for (Index j = begin; j < end; ++j) {
-        double sum = 0;
-        double total = 0;
-        for_column(j, [&](Index i, double value) {
-          sum += value * v[i];
-          total += std::abs(value * sizes[i]);
-        });
-        out[j] = sum;
-        if (terms != nullptr) terms[j] = total;
-      }
-    });
   }
 
  private:

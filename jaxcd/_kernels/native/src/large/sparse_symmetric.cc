@@ -4,6 +4,7 @@
 // are therefore worked on, and the model is its own Hessian.
 #include "large/model.h"
 #include "large/sparse_columns.h"
+#include "linalg/vectors.h"
 
 namespace jaxcd::large {
 namespace {
@@ -23,7 +24,19 @@ class SparseSymmetric final : public Model, public Hessian {
   }
 
   void apply(const double* v, double* out, double* terms) override {
-    columns_.apply_transpose(threads_, v, v, out, terms);
+    const auto work = static_cast<Index>(stored);
+    linalg::for_parts(threads_, size(), size() / 16 + 1, work, [&](Index begin, Index end) {
+      for (Index j = begin; j < end; ++j) {
+        double sum = 0;
+        double sizes = 0;
+        columns_.for_column(j, [&](Index i, double value) {
+          sum += value * v[i];
+          sizes += std::abs(value * v[i]);
+        });
+        out[j] = sum;
+        terms[j] = sizes;
+      }
+    });
   }
 
   Hessian& restrict_to(const Indices& /*entries*/) override { return *this; }
@@ -32,7 +45,7 @@ class SparseSymmetric final : public Model, public Hessian {
   Costs costs() const override { return {stored / static_cast<double>(size()), 1, size()}; }
 
   double multiply(const double* p, double* out) override {
-    const Index work = 6 * columns_.stored();
+    const auto work = static_cast<Index>(stored);
     linalg::for_parts(threads_, size(), size() / 16 + 1, work, [&](Index begin, Index end) {
       for (Index j = begin; j < end; ++j) out[j] = columns_.dot(j, p) + ridge[j] * p[j];
     });

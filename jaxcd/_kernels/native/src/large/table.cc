@@ -6,6 +6,13 @@
 
 namespace jaxcd::large {
 
+void Table::build(Hessian& source, const Indices& kept, Index size) {
+  rearrange(kept, size);
+  source.fill(all_, length(kept), rows_.data());
+  mirror(length(kept));
+  rank_ = source.costs().rank;
+}
+
 // Kept entries only move towards the front, so they can be moved in place.
 void Table::rearrange(const Indices& kept, Index size) {
   linalg::Buffer former;

@@ -7,8 +7,7 @@
 
 namespace jaxcd::large {
 
-// A sweep over a table reads the gradient for nothing, and a move costs one row. `Source` is what
-// it is filled from: anything that has Hessian's `fill`.
+// A sweep over a table reads the gradient for nothing, and a move costs one row.
 class Table final : public Hessian {
  public:
   explicit Table(Threads& threads) : threads_(threads) {}
@@ -17,15 +16,12 @@ class Table final : public Hessian {
   void clear() { size_ = 0; }
 
   // Hold `size` entries. The first are the former entries `kept`, which ascend.
-  template <class Source>
-  void build(Source& source, const Indices& kept, Index size, Index rank) {
-    rearrange(kept, size);
-    source.fill(all_, length(kept), rows_.data());
-    mirror(length(kept));
-    rank_ = rank;
-  }
+  void build(Hessian& source, const Indices& kept, Index size);
 
-  Costs costs() const override { return {static_cast<double>(size_), 4, rank_}; }
+  Costs costs() const override {
+    const auto size = static_cast<double>(size_);
+    return {streamed(size, size), 4, rank_};
+  }
   double multiply(const double* p, double* out) override;
   void fill(const Indices& entries, Index first, double* const* rows) override;
   double entry(Index i, Index j) const override { return rows_[i][j]; }

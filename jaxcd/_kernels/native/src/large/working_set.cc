@@ -44,29 +44,47 @@ void WorkingSet::admit(const Point& point) {
   const Region& region = task_.region;
   wanted_.assign(region.size(), 0);
   held_.assign(region.size(), 0);
-  candidates_.clear();
-  free = violators = 0;
-  for (std::int32_t j = 0; j < region.size(); ++j) {
-    if (region.is_free(j, point.x[j])) {
-      wanted_[j] = 1;
-      ++free;
-    } else if (region.lower[j] < region.upper[j]) {
-      const double passing = task_.tol < 0 ? point.tolerance(j) : task_.tol;
-      const double excess = region.violation(j, point.x[j], point.reduced[j]) - passing;
-      violators += excess > 0 ? 1 : 0;
-      candidates_.emplace_back(-excess / point.scale[j], j);
-    }
+  const Index size = region.size();
+  const double* excess = point.excess.data();
+  const double* x = point.x.data();
+  std::uint8_t* __restrict wanted = wanted_.data();
+  Index free_count = 0;
+  Index violating = 0;
+#pragma omp simd reduction(+ : free_count, violating)
+  for (Index j = 0; j < size; ++j) {
+    const Index is_free = region.is_free(j, x[j]) ? 1 : 0;
+    wanted[j] = static_cast<std::uint8_t>(is_free);
+    free_count += is_free;
+    violating += excess[j] > 0 ? 1 - is_free : 0;
   }
+  free = free_count;
+  violators = violating;
   limit_ = std::max(limit_, free / 2);
   const Index spare = (Index{16} << std::min<Index>(rounds_++ / 4, 30)) + free / 16;
   const Index most = 2 * violators < 3 * limit_ ? 3 * limit_ / 2 : limit_;
-  const Index count = std::min(length(candidates_), std::min(most, 2 * violators) + spare);
+  Index count = std::min(most, 2 * violators) + spare;
+
+  // A sample gives a threshold that leaves about twice as many candidates as are needed.
+  const auto gather = [&](Index stride, double threshold) {
+    candidates_.clear();
+    for (Index j = 0; j < size; j += stride) {
+      if (excess[j] >= threshold && wanted[j] == 0) candidates_.emplace_back(-excess[j], j);
+    }
+  };
+  const Index stride = count / 16 | 1;
+  double threshold = std::numeric_limits<double>::lowest();  // which leaves out fixed entries
+  gather(stride, threshold);
+  if (const Index rank = 2 * count / stride; rank < length(candidates_)) {
+    std::nth_element(candidates_.begin(), candidates_.begin() + rank, candidates_.end());
+    threshold = -candidates_[rank].first;
+  }
+  gather(1, threshold);
+  count = std::min(count, length(candidates_));
   std::nth_element(candidates_.begin(), candidates_.begin() + count, candidates_.end());
   for (Index k = 0; k < count; ++k) {
     wanted_[candidates_[k].second] = held_[candidates_[k].second] = 1;
   }
   has_every_violator = count >= violators;
-  
 }
 
 // A move in a section needs two entries: its cheapest that can gain, and its dearest that can lose.

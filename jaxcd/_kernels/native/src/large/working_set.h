@@ -25,7 +25,6 @@ class WorkingSet {
   Index free = 0;
   Index violators = 0;
   bool has_every_violator = false;
-  
 
  private:
   void admit(const Point& point);

@@ -24,7 +24,8 @@ inline double dot(const double* a, const double* b, Index length) {
 }
 
 // to += factor * from
-inline void add_multiple(double factor, const double* from, double* to, Index length) {
+template <class T>
+void add_multiple(double factor, const T* from, double* to, Index length) {
 #pragma omp simd
   for (Index i = 0; i < length; ++i) to[i] += factor * from[i];
 }
