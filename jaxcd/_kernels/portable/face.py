@@ -108,14 +108,14 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         sizes = model.C.abs_dot(jnp.abs(x)) + softness * jnp.abs(y) + jnp.abs(state.change)
 
         stationary = jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
-        held = jnp.all(jnp.abs(gap) <= allowance(sizes, state.calm))
+        held = jnp.abs(gap) <= allowance(sizes, state.calm)
         small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
         small |= largest(x) == 0
-        solved = stationary & held & small
+        solved = stationary & jnp.all(held) & small
         quiet = small & is_rounding(error, terms) & is_rounding(gap, sizes)
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
-        soft_rows &= ~held
+        soft_rows &= ~jnp.all(held)
         # Updated, the error holds no new rounding, so the corrections die away.
         carried = state.error + model.C.tdot(dy) + model.product(d)
         carried = jnp.where(
@@ -141,7 +141,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
 
         def reconcile(new: _State) -> _State:
             v = main_part(jnp.where(softness == 0, dy, 0), number)
-            clash = jnp.all(leftover(model, v) == 0)
+            clash = jnp.all(leftover(model, v) == 0) & jnp.any((v != 0) & ~held)
             return select(clash, start(state.change + jnp.where(v == 0, 0, dy / stiffness)), new)
 
         return when(state.going & soft_rows, reconcile, new)

@@ -40,10 +40,11 @@ class Pace(NamedTuple):
     def tightened(self, rows: Array, gradient: Array, factor: Any, x: Array, y: Array) -> "Pace":
         """Cut the softness, the damping or both.
 
-        Rounding moves the multipliers of dependent rows by `eps x / softness`. That sets the floor.
+        Noise in dependent rows moves `y` by `noise / softness` in each round. That sets the floor.
         """
         unit = eps(x)
-        floor = 4 * unit * jnp.clip(largest(x) / (largest(y) + unit**2), unit, 1)
+        noise = jnp.minimum(4 * unit * largest(x), self.breach)
+        floor = jnp.clip(noise / (largest(y) + unit**2), unit**3, 4 * unit)
         softness = jnp.clip(floor, self.softness / factor, self.softness)
         damping = jnp.maximum(self.damping / factor, unit**2)
         return self._replace(

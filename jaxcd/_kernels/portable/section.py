@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, largest
+from jaxcd._core.numerics import divide, eps
 from jaxcd._sets.box import clip
 
 _SNAP = 8
@@ -116,22 +116,32 @@ def _search(section: Section, q: Array, excess: Array) -> Array:
 def solve_on_plane(
     h: Array, a: Array, force: Array, change: Array, softness: Array
 ) -> tuple[Array, Array]:
-    """Solve `h dx + t a = force` and `a'dx - softness t = change`. With no solution, `dx` is NaN.
+    """Solve `h dx + t a = force` and `a'dx - softness t = change`. With no solution, `dx` is not finite.
 
-    The entry with the greatest `a^2 / h` yields most easily, and may have no curvature. The part of
-    the force that is normal to the plane is read from it and removed first, so none of it leaks.
+    The second pass refines the first, so that small entries are right too.
+    """
+    dx, t = _on_plane(h, a, force, change, softness)
+    error, terms = force - t * a - h * dx, jnp.abs(force) + jnp.abs(t * a)
+    error = jnp.where(jnp.abs(error) <= 4 * eps(a) * terms, 0, error)
+    more, extra = _on_plane(h, a, error, change + softness * t - jnp.sum(a * dx), softness)
+    return dx + more, t + extra
+
+
+def _on_plane(
+    h: Array, a: Array, force: Array, change: Array, softness: Array
+) -> tuple[Array, Array]:
+    """The main entry is the one that yields most, unless the softness yields more.
+
+    It may have no curvature. The part of the force that is normal to the plane is read from it and
+    removed first, so that none of that leaks into the others.
     """
     ease = jnp.where(a == 0, 0, a / h * a)
-    main = (jnp.arange(len(a)) == jnp.argmax(jnp.abs(ease))) & (a != 0)
+    main = (jnp.arange(len(a)) == jnp.argmax(jnp.abs(ease))) & (jnp.abs(ease) > softness)
     normal = jnp.sum(jnp.where(main, force / a, 0))
     rest = force - normal * a
     rest = jnp.where(main | (jnp.abs(rest) <= 4 * eps(a) * jnp.abs(force)), 0, rest)
-    change = change + softness * normal
-    total = jnp.sum(ease) + softness
-    t = divide(jnp.sum(divide(a * rest, h)) - change, total)
+    change += softness * normal
+    t = divide(jnp.sum(divide(a * rest, h)) - change, jnp.sum(ease) + softness)
     rest -= t * a
-    dx = jnp.where(rest == 0, 0, rest / h)
-    # The main entry follows from the equation, unless the softness yields more than it does.
-    others = jnp.sum(jnp.where(main, 0, a * dx))
-    dx = jnp.where(main & (largest(ease) > softness), (change + softness * t - others) / a, dx)
-    return jnp.where(jnp.isfinite(dx), dx, jnp.nan), normal + t
+    dx = jnp.where(main | (rest == 0), 0, rest / h)
+    return jnp.where(main, (change + softness * t - jnp.sum(a * dx)) / a, dx), normal + t

@@ -14,7 +14,7 @@ from jaxcd._kernels.portable.certificates import Problem
 from jaxcd._kernels.portable.limits import Softened
 from jaxcd._linalg.factors import inverse
 
-_ITERATIONS = 40
+ITERATIONS = 40
 _BOX_ITERATIONS = 12
 _RELAXATION = 1.6
 _DAMPING = 1e-3
@@ -48,7 +48,7 @@ def guess(problem: Problem, start: Array) -> tuple[Array, Array, Array]:
         x = matmul(K, pull + model.normals(stiffness * v - 2 * y))
         return x, v + _RELAXATION * (model.values(x) - v + y / stiffness)
 
-    count = _ITERATIONS if domain.has_rows else _BOX_ITERATIONS
+    count = ITERATIONS if domain.has_rows else _BOX_ITERATIONS
     x, v = lax.fori_loop(0, count, iterate, (start, model.values(start)))
     piece = softened(v).piece()
     return x, softened(v).multipliers(piece), piece
