@@ -19,6 +19,18 @@ Index Operand::count() const { return product(shape); }
 
 Index Call::members() const { return product(batch); }
 
+Index Call::sharers(std::initializer_list<std::string_view> names) const {
+  Index count = 1;
+  for (Index axis = static_cast<Index>(batch.size()) - 1; axis >= 0; --axis) {
+    for (const std::string_view name : names) {
+      const Operand* array = find(name);
+      if (array != nullptr && array->strides[axis] != 0) return count;
+    }
+    count *= batch[axis];
+  }
+  return count;
+}
+
 const Operand* Call::find(std::string_view name) const {
   for (const Operand& array : arrays) {
     if (array.name == name) return &array;

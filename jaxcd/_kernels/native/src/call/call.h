@@ -34,6 +34,8 @@ struct Call {
   Type precision = Type::kOther;  // that of the first result
 
   Index members() const;
+  // How many members in a row have these arrays in common.
+  Index sharers(std::initializer_list<std::string_view> names) const;
   const Operand* find(std::string_view name) const;
 };
 

@@ -3,9 +3,18 @@
 #include <limits>
 
 #include "core/solver.h"
+#include "dense/solver.h"
 
 namespace jaxcd {
 namespace {
+
+template <class T>
+std::unique_ptr<Solver<T>> choose(const Call& call, const Objective<T>& objective,
+                                  const Domain<T>& domain, Threads& threads) {
+  const Index sharers = call.sharers({"matrix", "weights", "ridge"});
+  if (dense::suits_shared(objective, domain, sharers)) return dense::make_solver<T>(threads);
+  return make_solver(objective, domain, threads);
+}
 
 template <class T>
 class Minimiser {
@@ -32,7 +41,7 @@ class Minimiser {
 
   void run(Index member) {
     cursor_.seek(member);
-    if (!solver_) solver_ = make_solver(problem_.objective, problem_.domain, threads_);
+    if (!solver_) solver_ = choose(cursor_.call(), problem_.objective, problem_.domain, threads_);
     problem_.tol = *tol_;
     problem_.max_steps = std::max(*max_steps_, 0);
     solver_->minimise(problem_, answer_);
@@ -75,7 +84,7 @@ class FaceSolver {
 
   void run(Index member) {
     cursor_.seek(member);
-    if (!solver_) solver_ = make_solver(system_.objective, system_.domain, threads_);
+    if (!solver_) solver_ = choose(cursor_.call(), system_.objective, system_.domain, threads_);
     const Index size = system_.domain.size;
     const Index rows = system_.domain.rows;
     // A masked member of a batch has no load, and perhaps no sound data either.

@@ -37,6 +37,11 @@ Dual::Dual(const Model& model) : model_(model) {
 
 double Dual::factorise(const double* pull) {
   pull_ = pull;
+  give_ = 1;
+  for (Index j = 0; pull != nullptr && j < model_.size; ++j) {
+    const double give = model_.unit[j] * model_.unit[j] / (model_.hessian[j][j] + pull[j]);
+    give_ = j == 0 ? give : std::max(give_, give);
+  }
   if (pull == nullptr && version_ == model_.hessian_version) return share_;
   version_ = pull == nullptr ? model_.hessian_version : -1;
   Table& matrix = ldl_.prepare(model_.size);
@@ -83,7 +88,8 @@ double Dual::find_direction(Index i) {
 
 bool Dual::is_dependent(Index i, double curvature, double tolerance) const {
   const double length = model_.length[i];
-  const double least = std::max(tolerance * tolerance, kNoise * kNoise / share_);
+  const double noise = kNoise * kNoise * give_ / share_;
+  const double least = std::max(tolerance * tolerance * std::min(give_, 1.0), noise);
   return !(curvature > least * length * length);
 }
 

@@ -52,6 +52,7 @@ class Dual {
   const double* pull_ = nullptr;
   Index version_ = -1, culprit_ = -1, steps_left_ = 0;
   double share_ = 0;
+  double give_ = 1;  // the largest inverse of the diagonal, in equilibrated units
   List held_, seeds_;
 
   Array<double> storage_;

@@ -108,11 +108,15 @@ void Exact::find_load(const Point& point) {
   add_multiple(1, low_, force, width);
 }
 
+// An entry whose terms are next to nothing could not help, and might later have none at all.
 void Exact::spread_slope(const double* step) {
-  const double share = dot(force, step, model_.width) / absolute_dot(terms, step, model_.width);
+  const double least = max_norm(terms, step, model_.width) / 64;
+  const auto weight = [&](Index j) { return std::abs(step[j]) * terms[j] > least ? terms[j] : 0; };
+  double total = 0;
+  for (Index j = 0; j < model_.size; ++j) total += std::abs(step[j]) * weight(j);
+  const double share = total > 0 ? dot(force, step, model_.width) / total : 0;
   for (Index j = 0; j < model_.size; ++j) {
-    if (step[j] == 0 || !std::isfinite(share)) continue;
-    const double part = share * std::copysign(terms[j], step[j]);
+    const double part = share * std::copysign(weight(j), step[j]);
     nudge[j] += part;
     force[j] -= part;
   }
@@ -136,7 +140,12 @@ void Exact::solve(Point& point) {
     const double in_x = max_norm(step_, model_.unit, width);
     const double in_duals = max_norm(step_ + width, model_.length + width, rows);
     const double both = std::max(in_x, in_duals), share = attempt < kAttempts - 1 ? 0x1p-32 : 0;
-    take_step(step_, share * (coupled ? both : in_x), share * (coupled ? both : in_duals), point);
+    double noise_in_x = coupled ? both : in_x, noise_in_duals = coupled ? both : in_duals;
+    if (attempt > 0) {
+      noise_in_x += share * max_norm(point.value, model_.unit, width);
+      noise_in_duals += share * max_norm(point.dual + width, model_.length + width, rows);
+    }
+    take_step(step_, share * noise_in_x, share * noise_in_duals, point);
 
     bool settled = round > 0;
     for (Index i = 0; settled && i < model_.count; ++i) {

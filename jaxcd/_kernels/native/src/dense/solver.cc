@@ -23,6 +23,24 @@ double residual_of(const Point& point) {
   return simd::largest(largest);
 }
 
+// Whether x is so large that all limits of the rows are near its rounding.
+bool is_far_out(const Point& point) {
+  const Model& model = point.model;
+  if (model.height == 0) return false;
+  Pack limits{}, terms{};
+  for (Index i = model.width; i < model.count; i += kPack) {
+    const Pack scale = load(model.inverse_length + i);
+    for (const double* limit : {model.pieces.lower, model.pieces.upper}) {
+      const Pack size = simd::abs(load(limit + i));
+      limits = simd::max(limits, size < kInfinity ? size * scale : Pack{});
+    }
+    terms = simd::max(terms, load(point.terms + i) * scale);
+  }
+  // Where curvature holds x in place, limits below one rounding are taken for zeros.
+  const double largest = simd::largest(limits), rounding = model.eps * simd::largest(terms);
+  return largest < 4096 * rounding && largest > (point.energy > 0 ? rounding : 0);
+}
+
 template <class T>
 class DenseSolver final : public Solver<T> {
  public:
@@ -33,8 +51,12 @@ class DenseSolver final : public Solver<T> {
     }
     answer.status = status;
     answer.steps = 1;
+    // Far out, where rays are found too, rounding could hide that the set is empty.
+    if (status == Status::kConverged && is_far_out(engine_->point) &&
+        find_nearest(problem, true, answer) == Status::kInfeasible) {
+      return fail(problem, Status::kInfeasible, answer);
+    }
     if (problem.max_steps == 0 || status == Status::kUnbounded) {
-      // A ray is found far out, where rounding could hide that the set is empty.
       const Status found = find_nearest(problem, problem.max_steps != 0, answer);
       if (found != Status::kConverged) return fail(problem, found, answer);
       simd::widen_all(answer.x, model_.size, start_);
