@@ -148,4 +148,4 @@ def _layout(setting: Setting, memory: Any) -> int:
     """A positive checksum, exact in float32, of all that gives a memory its meaning."""
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(memory)]
     kind = (type(setting.model).__name__, setting.model.is_sparse, setting.domain.groups)
-    return zlib.crc32(repr((jaxcd.__version__, paths, kind)).encode()) % 2**23 + 1
+    return zlib.crc32(repr((paths, kind)).encode()) % 2**23 + 1
