@@ -5,21 +5,18 @@ With `g` the gradient, the conditions that stay true under a small change of the
     g(x) + C' row + bound = 0,    C x = limit on active rows,    x = limit on fixed entries.
 
 Differentiating them gives one symmetric linear system in the free entries of `dx` and the active
-entries of `drow`. It goes through `lax.custom_linear_solve`, so that JAX can transpose it and
-differentiate it again, while the solver behind it is never differentiated. Kinks are first replaced
-by the linear piece that the minimiser lies on.
+entries of `drow`. Kinks are first replaced by the linear piece that the minimiser lies on.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import eps, finite_part
-from jaxcd._derivatives.linear import FaceSolver, Pair
+from jaxcd._core.numerics import divide, eps, finite_part
 from jaxcd._derivatives.rules import along, gate, is_moving, nan_if_failed
+from jaxcd._derivatives.sensitivity import Gradient, Sensitivity, force_terms
 from jaxcd._kernels import FaceSystem
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.piece import Piece
@@ -32,62 +29,6 @@ class Optimum(NamedTuple):
     value: Array
     bound: Array
     row: Array
-
-
-class Sensitivity(NamedTuple):
-    """What is minimised: `function(data, x)`. `nudge` takes curvature inside the bounds."""
-
-    function: Callable[[Any, Array], Array]
-    solver: FaceSolver
-    nudge: bool = False
-
-    def solve(
-        self,
-        data: Any,
-        x: Array,
-        system: FaceSystem,
-        loads: Pair,
-        held: Any,
-        sound: Array,
-        unsound: float,
-    ) -> tuple[Array, Array, Array]:
-        """`dx`, `drow` and `H dx + C'drow` of `system`, with `loads` for its force and change.
-
-        Entries that are not free move by `held`, unless that is `None`. JAX can transpose and
-        differentiate the result. Unless `sound`, a load gives the value `unsound`.
-        """
-        domain, n = system.domain, len(x)
-        if self.nudge:
-            x += lax.stop_gradient(domain.nudged_inside(x, masked=True))
-        frozen = lax.stop_gradient((data, x, system))
-        # One vector holds both unknowns: JAX cannot transpose a solve with a partly constant input.
-        unknown = jnp.concatenate([system.free, system.active])
-
-        def response(dx: Array, drow: Array) -> Pair:
-            bend = jax.jvp(lambda x: jax.grad(self.function, 1)(data, x), (x,), (dx,))[1]
-            return bend + domain.normals(drow), domain.rows(dx)
-
-        def product(v: Array) -> Array:
-            kept = jnp.where(unknown, v, 0)
-            result = jnp.concatenate(response(kept[:n], kept[n:]))
-            if system.shift is not None and system.softness is not None:
-                result += jnp.concatenate([system.shift, -system.softness]) * kept
-            return jnp.where(unknown, result, v)
-
-        def solve(_: Any, rhs: Array) -> Array:
-            load = jnp.where(unknown & sound, rhs, 0)
-            parts = self.solver(*frozen[:2], frozen[2]._replace(force=load[:n], change=load[n:]))
-            failure = jnp.where(jnp.any(rhs != 0), jnp.full_like(rhs, unsound), 0)
-            return jnp.where(sound, jnp.where(unknown, jnp.concatenate(parts), rhs), failure)
-
-        rhs = jnp.concatenate(loads)
-        if held is not None:
-            held = jnp.where(system.free, 0, held)
-            rhs -= jnp.concatenate(response(held, jnp.zeros_like(loads[1])))
-        change = lax.custom_linear_solve(product, jnp.where(unknown, rhs, 0), solve, symmetric=True)
-        dx = jnp.where(system.free, change[:n], 0 if held is None else held)
-        drow = jnp.where(system.active, change[n:], 0)
-        return dx, drow, response(dx, drow)[0]
 
 
 def tangents(
@@ -119,34 +60,69 @@ def tangents(
     free = ~(on.lower | on.upper)
     nudged = lax.stop_gradient(domain.nudged_inside(x, masked=True)) if sensitivity.nudge else 0
 
+    system = FaceSystem(None, domain, free, on.lo | on.hi, x, row)
+    slopes = rough = sensitivity.slopes(data, x + nudged)
+    if sensitivity.rows:
+        slopes, row, bound = _balanced(
+            sensitivity, data, system, piece.gradient(whole), rough, bound, ok
+        )
+
     def conditions(problem: tuple[Any, Domain]) -> tuple[Any, ...]:
         data, whole = problem
-        domain = piece.domain(whole)
-        value, grad = jax.value_and_grad(sensitivity.function, 1)(data, x + nudged)
+        domain, at = piece.domain(whole), x + nudged
+        value, grad = sensitivity.function(data, at), sensitivity.gradient(data, at, slopes)
         if whole.has_kinks:
             value, grad = value + piece.value(whole, x), grad + piece.gradient(whole)
         limit = _limit(on.lower, on.upper, bound, domain.lower, domain.upper)
         error = domain.rows(x) - _limit(on.lo, on.hi, row, domain.lo, domain.hi)
-        return value, grad + domain.normals(row), limit, error, piece.slopes(whole)
+        gradient = Gradient(grad + domain.normals(row), sensitivity.slopes(data, at))
+        return value, gradient, limit, error, piece.slopes(whole)
 
     moves = jax.tree.map(lambda move: jnp.where(ok, move, 0) if is_moving(move) else move, moves)
-    dvalue, dgrad, dlimit, derror, dslopes = along(conditions, primals, moves)
+    dvalue, dgrad, dlimit, derror, dkinks = along(conditions, primals, moves)
+    if sensitivity.rows:
+        weights = data._hessian(x + nudged).weights
+        dvalue += jnp.sum(
+            (slopes - rough) * (dgrad.slopes if weights is None else divide(dgrad.slopes, weights))
+        )
     limits = moves[1].lower, moves[1].upper, moves[1].kink
     held = dlimit if any(map(is_moving, jax.tree.leaves(limits))) else None
-    system = FaceSystem(None, domain, free, on.lo | on.hi, x, row)
-    dx, drow, push = sensitivity.solve(data, x, system, (-dgrad, -derror), held, ok, 0)
+    change = sensitivity.solve(data, x, system, dgrad, derror, held, ok, 0)
     result = Optimum(
-        x=dx,
+        x=change.x,
         # The envelope theorem needs no solve, so a singular Hessian cannot spoil it.
         value=dvalue + jnp.sum(row * derror) - jnp.sum(jnp.where(free, 0, bound) * dlimit),
-        bound=jnp.where(free, 0, -(dgrad + push)) + dslopes[0],
-        row=drow + dslopes[1],
+        bound=jnp.where(free, 0, -(dgrad.forces + change.push)) + dkinks[0],
+        row=change.row + dkinks[1],
     )
     totals = (jnp.real(jnp.sum(move)).astype(x.dtype) for move in given if is_moving(move))
     source = sum(totals, jnp.zeros((), x.dtype))
     return Optimum(
         *(jnp.where(ok, t, 0) + nan_if_failed(source, anchor, t.shape, ok) for t in result)
     )
+
+
+def _balanced(
+    sensitivity: Sensitivity,
+    data: Any,
+    system: FaceSystem,
+    kinks: Array,
+    slopes: Array,
+    bound: Array,
+    ok: Array,
+) -> tuple[Array, Array, Array]:
+    """The slopes of the rows and the multipliers, after a Newton step too short to change `x`.
+
+    Computed from `x`, the slope of a heavy row is mostly rounding.
+    """
+    x, row, free = system.force, system.change, system.free
+    force = sensitivity.gradient(data, x, slopes) + kinks + system.domain.normals(row)
+    terms = force_terms(data, system, x, row, slopes) + jnp.abs(data.q) + jnp.abs(kinks)
+    # A load of zero costs nothing. Its derivative is kept.
+    needed = jnp.any(free & (jnp.abs(force) > eps(x) ** 0.75 * lax.stop_gradient(terms)))
+    load = Gradient(force - jnp.where(needed, 0, lax.stop_gradient(force)), 0 * slopes)
+    step = sensitivity.solve(data, x, system, load, 0 * row, None, ok, 0, optional=True)
+    return slopes + step.slopes, row + step.row, jnp.where(free, bound, -(force + step.push))
 
 
 def _limit(on_low: Array, on_high: Array, multiplier: Array, low: Array, high: Array) -> Array:

@@ -22,9 +22,11 @@ from jax import Array, lax
 
 from jaxcd._core.batching import per_device
 from jaxcd._core.numerics import divide, eps, finite_part, largest, select
-from jaxcd._derivatives.implicit import Optimum, Sensitivity, tangents
+from jaxcd._derivatives.implicit import Optimum, tangents
 from jaxcd._derivatives.rules import along, gate, with_rule
+from jaxcd._derivatives.sensitivity import Gradient, Sensitivity
 from jaxcd._kernels import FaceSystem
+from jaxcd._linalg.matrix import apply
 from jaxcd._sets.domain import Domain
 
 _MOST_STEPS = 80
@@ -67,6 +69,7 @@ class _Centre(NamedTuple):
     """The unknowns. The last four have one for each side, and are 1 where it has no such thing."""
 
     x: Array
+    slopes: Array  # of the rows of a sum of losses
     equation: Array  # the multiplier of each row that is one
     slack: Array
     force: Array
@@ -77,7 +80,7 @@ class _Centre(NamedTuple):
 class _Misses(NamedTuple):
     """By how much each equation fails."""
 
-    balance: Array
+    balance: Gradient
     equation: Array
     gap: Array
     slack: Array
@@ -103,7 +106,7 @@ def smoothed_tangents(
         centre, _ = _located(sensitivity)(problem, *frozen)
         n, sides = domain.size, _Sides.of(domain)
         forces = _forces(sides, centre)
-        balance = jax.grad(sensitivity.function, 1)(data, centre.x) + domain.normals(forces[n:])
+        balance = sensitivity.gradient(data, centre.x, centre.slopes) + domain.normals(forces[n:])
         bound = jnp.where(sides.equation[:n], -balance, forces[:n])
         return Optimum(centre.x, frozen[0].value, bound, forces[n:])
 
@@ -133,23 +136,26 @@ def _search(
         centre, before, turns, _ = state
         misses = _misses(sensitivity, problem, mu, centre)
         move = _correction(sensitivity, problem, centre, misses, jnp.bool_(True))
-        shares = jnp.stack([d / v for d, v in zip(move[2:], centre[2:], strict=True)])
+        shares = jnp.stack([d / v for d, v in zip(move[3:], centre[3:], strict=True)])
         length = 1 / jnp.maximum(1, -jnp.min(shares) / 0.99)
-        fall = jnp.abs(jnp.sum(move.x * misses.balance))
+        fall = jnp.abs(jnp.sum(move.x * misses.balance.forces))
+        if sensitivity.rows:
+            fall += jnp.abs(jnp.sum(apply(problem[0].A, move.x) * misses.balance.slopes))
         change = jnp.maximum(largest(shares), jnp.sqrt(fall / mu))
         # Near the end, a change that no longer shrinks is rounding.
         going = (change > eps(mu) ** 0.45) & ((change > 0.02) | (change < before / 2))
         centre = jax.tree.map(lambda v, d: v + length * d, centre, move)
         return centre, change, turns + 1, going & (turns < _MOST_STEPS)
 
-    first = _start(problem[1], optimum, mu)
+    first = _start(sensitivity, problem, optimum, mu)
     state = first, jnp.full_like(mu, jnp.inf), jnp.int32(0), ok
     centre, change, _, _ = lax.while_loop(lambda state: state[3], improve, state)
     return select(change <= 0.02, centre, first), change <= 0.02
 
 
-def _start(domain: Domain, optimum: Optimum, mu: Array) -> _Centre:
+def _start(sensitivity: Sensitivity, problem: Any, optimum: Optimum, mu: Array) -> _Centre:
     """Give each side that is tight the slack that its force calls for, and each other its force."""
+    data, domain = problem
     sides, n = _Sides.of(domain), domain.size
     signed = jnp.append(optimum.bound, optimum.row)
     pushing = (
@@ -167,7 +173,8 @@ def _start(domain: Domain, optimum: Optimum, mu: Array) -> _Centre:
     spare = jnp.maximum(sides.cap - pushing, mu / excess)
     slack, force = (jnp.where(sides.present, v, 1) for v in (slack, force))
     excess, spare = (jnp.where(sides.capped, v, 1) for v in (excess, spare))
-    return _Centre(x, jnp.where(sides.equation[n:], optimum.row, 0), slack, force, excess, spare)
+    equation = jnp.where(sides.equation[n:], optimum.row, 0)
+    return _Centre(x, sensitivity.slopes(data, x), equation, slack, force, excess, spare)
 
 
 def _gaps(sides: _Sides, domain: Domain, x: Array) -> Array:
@@ -185,9 +192,10 @@ def _misses(sensitivity: Sensitivity, problem: Any, mu: Array, centre: _Centre) 
     sides, n = _Sides.of(domain), len(x)
     forces, excess = _forces(sides, centre), jnp.where(sides.capped, centre.excess, 0)
     at = x + lax.stop_gradient(domain.nudged_inside(x, masked=True)) if sensitivity.nudge else x
-    balance = jax.grad(sensitivity.function, 1)(data, at) + forces[:n] + domain.normals(forces[n:])
+    balance = sensitivity.gradient(data, at, centre.slopes) + forces[:n]
+    balance = jnp.where(sides.equation[:n], 0, balance + domain.normals(forces[n:]))
     return _Misses(
-        balance=jnp.where(sides.equation[:n], 0, balance),
+        balance=Gradient(balance, sensitivity.slopes(data, at) - centre.slopes),
         equation=jnp.where(sides.equation, jnp.append(x, domain.rows(x)) - sides.target, 0),
         gap=jnp.where(sides.present, _gaps(sides, domain, x) - excess + centre.slack, 0),
         slack=jnp.where(sides.present, centre.slack * centre.force - mu, 0),
@@ -200,7 +208,7 @@ def _correction(
     sensitivity: Sensitivity, problem: Any, centre: _Centre, misses: _Misses, found: Array
 ) -> _Centre:
     """The change of the unknowns that cancels `misses` to first order. It is linear in them."""
-    (data, domain), (x, _, slack, force, excess, spare) = problem, centre
+    (data, domain), (x, _, _, slack, force, excess, spare) = problem, centre
     sides, n = _Sides.of(domain), len(x)
     give = slack / force + jnp.where(sides.capped, excess / spare, 0)
     stiffness = jnp.where(sides.present, 1 / give, 0)
@@ -209,8 +217,9 @@ def _correction(
     softness = divide(1, spring[n:])
     free, active = ~sides.equation[:n], sides.equation[n:] | (spring[n:] > 0)
     system = FaceSystem(None, domain, free, active, x, softness, spring[:n], softness)
-    loads = -misses.balance - pull[:n], -misses.equation[n:] - pull[n:] * softness
-    dx, drow, _ = sensitivity.solve(data, x, system, loads, -misses.equation[:n], found, jnp.nan)
+    change = misses.balance._replace(forces=misses.balance.forces + pull[:n])
+    error, held = misses.equation[n:] + pull[n:] * softness, -misses.equation[:n]
+    dx, drow, dslopes, _ = sensitivity.solve(data, x, system, change, error, held, found, jnp.nan)
 
     # A stiff row's change of force is known far better from the solve than from its stretch.
     dv = jnp.append(dx, drow * softness - pull[n:] * softness)
@@ -221,6 +230,7 @@ def _correction(
     dspare = jnp.where(sides.capped, -misses.cap - dforce, 0)
     return _Centre(
         x=dx,
+        slopes=dslopes,
         equation=jnp.where(sides.equation[n:], drow, 0),
         slack=-(misses.slack + slack * dforce) / force,
         force=dforce,

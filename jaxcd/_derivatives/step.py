@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._core.numerics import times
-from jaxcd._derivatives.implicit import Optimum, Sensitivity
+from jaxcd._derivatives.implicit import Optimum
 from jaxcd._derivatives.linear import Pair, solve_form
 from jaxcd._derivatives.rules import is_moving, no_tangent, with_rule
+from jaxcd._derivatives.sensitivity import Sensitivity
 from jaxcd._derivatives.smoothing import smoothed_tangents
 from jaxcd._kernels import FaceSystem
 from jaxcd._kernels.step import Step, nearest, scaled_step

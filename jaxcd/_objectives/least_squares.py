@@ -44,6 +44,9 @@ class LeastSquares(Objective):
         error = apply(self.A, x) - self.b
         return jnp.sum(error * error) / 2 + jnp.sum(x * (self.q + self.ridge * x / 2))
 
+    def _slopes(self, z: Array) -> Array:
+        return z - self.b
+
     def _form(self) -> Form:
         return Form(self.A, self.q, self.b, None, self.ridge, squares=True)
 

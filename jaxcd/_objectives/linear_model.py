@@ -93,6 +93,9 @@ class LinearModel(Objective):
         losses = jax.vmap(self.loss)(apply(self.A, x), *self.data)
         return jnp.sum(losses) + jnp.sum(x * (self.q + self.ridge * x / 2))
 
+    def _slopes(self, z: Array) -> Array:
+        return jax.vmap(jax.grad(self.loss))(z, *self.data)
+
     def _hessian(self, x: Array) -> Form:
         weights = self._model().curvatures(apply(self.A, x), self.data)
         return Form(self.A, weights=weights, ridge=self.ridge, squares=True)

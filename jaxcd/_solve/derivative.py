@@ -7,11 +7,13 @@ from jax import Array
 
 from jaxcd._core.batching import per_device
 from jaxcd._core.status import Status
-from jaxcd._derivatives.implicit import Sensitivity
 from jaxcd._derivatives.linear import solve_objective
 from jaxcd._derivatives.rules import no_tangent, with_rule
+from jaxcd._derivatives.sensitivity import Sensitivity
 from jaxcd._derivatives.smoothing import smoothed_tangents
 from jaxcd._methods.auto import Auto
+from jaxcd._objectives.least_squares import LeastSquares
+from jaxcd._objectives.linear_model import LinearModel
 from jaxcd._solve.direct import run_directly
 from jaxcd._solve.driver import Limits, Outcome, run
 from jaxcd._solve.problem import Problem
@@ -33,8 +35,9 @@ def _minimise_jvp(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Out
     outcome = minimise(*primals)
     problem, move, smoothing = primals[0], moves[0], primals[3]
     curved = problem.objective._form() is None
+    rows = isinstance(problem.objective, LeastSquares | LinearModel)
     optimum = smoothed_tangents(
-        Sensitivity(lambda objective, x: objective._value(x), solve_objective, nudge=curved),
+        Sensitivity(lambda objective, x: objective._value(x), solve_objective, curved, rows),
         (problem.objective, problem.domain),
         (move.objective, move.domain),
         outcome.optimum,
