@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcd._core.inputs import as_array, is_traced
-from jaxcd._rates.results import LocalModel, Rate
+from jaxcd._rates.results import LocalModel, Rate, show_rate
 from jaxcd._solve.results import Trace
 
 __all__ = ["convergence", "rates", "spectrum"]
@@ -38,7 +38,7 @@ def convergence(
         ax.set_yscale("log")
     if rate is not None:
         slopes = _predicted(rate).ravel()
-        name = f"predicted {slopes[0]:.4g}" if len(slopes) == 1 else "predicted"
+        name = f"predicted {_digits(slopes[0])}" if len(slopes) == 1 else "predicted"
         name += " (bound)" * bool(np.any(rate.is_bound)) + " (not valid)" * (not np.all(rate.valid))
         ax.plot([], [], "--", color=colour, linewidth=1, label=name)
         if len(slopes) == 1:
@@ -68,7 +68,7 @@ def spectrum(model: LocalModel, *, ax: Any = None, label: str | None = None) -> 
     ax = _axes(ax)
     values, radius = np.linalg.eigvals(matrix), float(model.rate.transverse)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
-    name = f"{label}: rate {radius:.4g}" if label else f"rate {radius:.4g}"
+    name = f"{label}: rate {_digits(radius)}" if label else f"rate {_digits(radius)}"
     name += " (not valid)" * (not model.rate.valid)
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
     colour = ax.plot(values.real, values.imag, "o", markersize=4, label=name)[0].get_color()
@@ -113,6 +113,11 @@ def rates(rate: Rate, observed: Any = None, *, ax: Any = None, label: str | None
 def _predicted(rate: Rate) -> np.ndarray:
     """The factor of the error's size: `transverse`, or for random draws its root mean square."""
     return np.sqrt(np.asarray(rate.objective, float))
+
+
+def _digits(rate: float) -> str:
+    text = show_rate(rate)
+    return text if "e" in text else text.rstrip("0").rstrip(".")
 
 
 def _steps_per_digit(rate: np.ndarray) -> np.ndarray:

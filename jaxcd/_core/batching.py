@@ -14,34 +14,8 @@ from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._core.varying import without_axes
 
-_CACHE_BYTES = 2**19
-_MOST_MEMBERS = 64
-
 Member = Callable[[list[Any], list[Any]], Any]
 """One member of a batch, as a function of its own leaves and of those that all share."""
-
-
-def in_chunks(function: Callable[..., Any], budget: int = _CACHE_BYTES) -> Callable[..., Any]:
-    """Give a function of pytrees of arrays its own rule for `vmap`.
-
-    Plain `vmap` streams the whole batch through memory at each iteration of each loop, and runs
-    until the slowest member is done. On a CPU the batch is instead cut into chunks that stay in
-    cache and stop on their own. If the data is on a mesh, each device runs its own share, so that
-    no loop waits for another device. A chunk's own arguments take at most `budget` bytes. The
-    function must never be differentiated.
-    """
-    compiled = jax.jit(function)
-    wrapped = jax.custom_batching.custom_vmap(compiled)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        member, own, shared = _split(compiled, batched, args)
-        run = partial(_on_device, member, budget)
-        mesh = mesh_of(own)
-        result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
 
 
 def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,7 +28,7 @@ def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @shared_out.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        member, own, shared = _split(function, batched, args)
+        member, own, shared = split_batch(function, batched, args)
         run, mesh = jax.vmap(member, (0, None)), mesh_of(own)
         result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
         return result, jax.tree.map(lambda _: True, result)
@@ -87,7 +61,7 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        member, own, shared = _split(function, batched, args)
+        member, own, shared = split_batch(function, batched, args)
         each = as_cpu_kernel(lambda own, shared: lax.map(lambda one: member(one, shared), own))
         result = each(own, shared)
         return result, jax.tree.map(lambda _: True, result)
@@ -128,9 +102,10 @@ def mesh_context(tree: Any) -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def _split(
+def split_batch(
     function: Callable[..., Any], batched: list[Any], args: tuple[Any, ...]
 ) -> tuple[Member, list[Any], list[Any]]:
+    """For a `custom_vmap` rule: one member, the leaves that are batched, and the others."""
     tree: Any
     leaves, tree = jax.tree.flatten(args)
     flags = jax.tree.leaves(batched)
@@ -165,37 +140,3 @@ def _on_mesh(run: Member, mesh: Any, own: list[Any], shared: list[Any]) -> Any:
         own, shared
     )
     return jax.tree.map(lambda leaf: leaf[:size], result)
-
-
-def _on_device(member: Member, budget: int, own: list[Any], shared: list[Any]) -> Any:
-    size, whole = len(own[0]), jax.vmap(member, (0, None))
-    sizes = [leaf.size * leaf.dtype.itemsize for leaf in own]
-    most = min(_MOST_MEMBERS, budget * size // max(sum(sizes), 1))
-    count = -(-size // max(most, 1))
-    if count <= 1:
-        return whole(own, shared)
-    chunked = partial(_in_turn, member, count)
-    return lax.platform_dependent(own, shared, cpu=chunked, default=whole)
-
-
-def _in_turn(member: Member, count: int, own: list[Any], shared: list[Any]) -> Any:
-    size = len(own[0])
-    width = -(-size // count)
-    if width == 1:
-        return lax.map(lambda one: member(one, shared), own)
-    run = jax.jit(jax.vmap(member, (0, None)))
-
-    def chunk(start: Any) -> list[Any]:
-        return [lax.dynamic_slice_in_dim(leaf, start, width) for leaf in own]
-
-    def fill(i: Any, results: Any) -> Any:
-        # The last chunk overlaps the one before, so that all have one shape.
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * width, 0),
-            results,
-            run(chunk(i * width), shared),
-        )
-
-    shapes = jax.eval_shape(run, chunk(0), shared)
-    empty = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
-    return lax.fori_loop(0, count, fill, empty)

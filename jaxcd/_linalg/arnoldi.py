@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, finite_part, matmul
+from jaxcd._core.progress import Bar
 from jaxcd._linalg.eigen import eig
+from jaxcd._linalg.factors import qr
 
 _WIDTH = 32
 _KEPT = 12
-_RESTARTS = 100
+_MOST_PRODUCTS = 2000
 _PATIENCE = 15
 
 
@@ -34,8 +36,18 @@ class _State(NamedTuple):
     restarts: Array
 
 
-def arnoldi(product: Callable[[Array], Array], start: Array, goal: float) -> Eigenpair:
-    """Iterate until the residual is below `goal` and far below `1 - |value|`, or stalls."""
+def arnoldi(
+    product: Callable[[Array], Array],
+    start: Array,
+    goal: float,
+    limit: int = _MOST_PRODUCTS,
+    bar: Bar | None = None,
+) -> Eigenpair:
+    """Iterate until the residual is below `goal` and far below `1 - |value|`, or stalls.
+
+    It takes about `limit` products at most.
+    """
+    most = min(limit, _MOST_PRODUCTS) // (_WIDTH - _KEPT)
     dtype, places = start.dtype, jnp.arange(_WIDTH, dtype=jnp.int32)
 
     def extend(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +74,7 @@ def arnoldi(product: Callable[[Array], Array], start: Array, goal: float) -> Eig
         # Keep the leading Ritz vectors in a real basis, without splitting a complex pair.
         filled = _KEPT + (jnp.sum(jnp.sign(values.imag[:_KEPT])) != 0).astype(jnp.int32)
         real = jnp.where((values.imag >= 0)[None, :], vectors.real, vectors.imag)
-        Q = jnp.where((places < filled)[None, :], jnp.linalg.qr(real)[0], 0)
+        Q = jnp.where((places < filled)[None, :], qr(real)[0], 0)
         kept = jnp.pad(matmul(Q.T, basis[:-1]), ((0, 1), (0, 0))).at[filled].set(basis[-1])
         reduced = jnp.pad(matmul(Q.T, matmul(square, Q)), ((0, 1), (0, 0)))
         reduced = reduced.at[filled].set(matmul(last, Q))
@@ -73,6 +85,9 @@ def arnoldi(product: Callable[[Array], Array], start: Array, goal: float) -> Eig
             residual > enough, jnp.where(progress, _PATIENCE, state.patience - 1), 0
         )
         least, parts = jnp.where(progress, residual, state.least), matmul(top, basis[:-1])
+        if bar is not None:
+            done = (patience <= 0) | (state.restarts + 1 >= most)
+            bar.show(_WIDTH + (_WIDTH - _KEPT) * state.restarts, residual, done)
         return _State(kept, reduced, filled, values[0], parts, least, patience, state.restarts + 1)
 
     basis = jnp.zeros((_WIDTH + 1, len(start)), dtype).at[0].set(start)
@@ -80,6 +95,6 @@ def arnoldi(product: Callable[[Array], Array], start: Array, goal: float) -> Eig
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     small, value = jnp.zeros((_WIDTH + 1, _WIDTH), dtype), lax.complex(zero, zero)
     state = _State(basis, small, none, value, basis[:2], zero + jnp.inf, none + 1, none)
-    state = lax.while_loop(lambda s: (s.patience > 0) & (s.restarts < _RESTARTS), cycle, state)
+    state = lax.while_loop(lambda s: (s.patience > 0) & (s.restarts < most), cycle, state)
     parts = divide(state.parts, jnp.linalg.norm(state.parts))
     return Eigenpair(state.value, lax.complex(*parts), lax.complex(*lax.map(product, parts)))

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, largest, matmul
+from jaxcd._linalg import factors
 
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues and unit eigenvectors, with complex ones in conjugate pairs."""
-    return lax.platform_dependent(matrix, cpu=lambda m: tuple(jnp.linalg.eig(m)), default=by_qr)
+    return lax.platform_dependent(matrix, cpu=factors.eig, default=by_qr)
 
 
 def by_qr(matrix: Array) -> tuple[Array, Array]:
@@ -33,7 +34,7 @@ def by_qr(matrix: Array) -> tuple[Array, Array]:
         nearer = jnp.where(jnp.abs((a - d) / 2 + half) < jnp.abs((a - d) / 2 - half), half, -half)
         shift = (a + d) / 2 + nearer + jnp.where(count % 16 == 15, (0.3 + 0.4j) * c, 0)
         inside = (places[:, None] <= last) & (places[None, :] <= last)
-        Q = jnp.linalg.qr(jnp.where(inside, T - shift * eye, eye))[0]
+        Q = factors.qr(jnp.where(inside, T - shift * eye, eye))[0]
         T = jnp.where(inside, matmul(jnp.conj(Q.T), matmul(jnp.where(inside, T, 0), Q)), T)
         split = largest(jnp.where(places < last, T[last], 0)) <= 8 * eps(matrix)
         return T, last - split.astype(jnp.int32), count + 1
@@ -46,7 +47,7 @@ def by_qr(matrix: Array) -> tuple[Array, Array]:
 
     def vector(value: Array) -> Array:
         shifted = unit - (value + 16 * eps(matrix)) * eye
-        v = jnp.linalg.solve(shifted, jnp.linalg.solve(shifted, probe))
+        v = factors.solve(shifted, factors.solve(shifted, probe))
         v = v / jnp.sum(probe * v)
         return v / jnp.linalg.norm(v).astype(v.dtype)
 

@@ -29,6 +29,17 @@ _substitute = one_by_one(lambda L, B: solve_triangular(L, B, lower=True, unit_di
 svd = one_by_one(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 qr = one_by_one(lambda matrix: tuple(lax.linalg.qr(matrix, full_matrices=True)))
 back_substitute = one_by_one(solve_triangular)
+solve = one_by_one(jnp.linalg.solve)
+eig = one_by_one(lambda matrix: tuple(jnp.linalg.eig(matrix)))
+eigvals = one_by_one(jnp.linalg.eigvals)
+lu = one_by_one(lambda matrix: lax.linalg.lu(matrix)[::2])
+
+
+@one_by_one
+def lu_solve(factors: Array, order: Array, b: Array) -> Array:
+    """Solve a system from the results of `lu`."""
+    y = solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
+    return solve_triangular(factors, y)
 
 
 @one_by_one

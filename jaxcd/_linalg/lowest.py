@@ -1,12 +1,15 @@
 """The least eigenvalue of a symmetric operator, by locally optimal conjugate gradients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, finite_part
+from jaxcd._core.progress import Bar
+from jaxcd._linalg.factors import eigh
 
 Operator = Callable[[Array], Array]
 
@@ -36,6 +39,7 @@ def lowest(
     accuracy: float,
     limit: int,
     precondition: Operator = lambda r: r,
+    bar: Bar | None = None,
 ) -> Lowest:
     """Minimise the Rayleigh quotient until the residual is `accuracy` times the value.
 
@@ -57,7 +61,7 @@ def lowest(
         ww, pp = (jnp.where(_dot(v, v) > 0, own, 2 * norm) for v, own in ((w, ww), (p, pp)))
         xw, xp, wp = _dot(x, w_image), _dot(p, image), _dot(p, w_image)
         small = jnp.array([[value, xw, xp], [xw, ww, wp], [xp, wp, pp]])
-        values, vectors = jnp.linalg.eigh(finite_part(small), symmetrize_input=False)
+        values, vectors = eigh(finite_part(small))
         a, b, c = vectors[:, 0]
         # The new vector and the new move are a rotation of x and the unit move.
         sine = jnp.hypot(b, c)
@@ -69,6 +73,9 @@ def lowest(
         goal = accuracy * jnp.abs(values[0]) + eps(x) * norm
         going = (_dot(error, error) > goal**2) & (sine > 0) & (steps < limit)
         going &= jnp.abs(values[0]) > eps(x) * norm
+        if bar is not None:
+            report = partial(bar.show, steps, jnp.sqrt(_dot(error, error)), jnp.bool_(False))
+            lax.cond(steps % 32 == 0, report, lambda: None)
         return _State(x, image, p, p_image, norm, steps + 1, going)
 
     def restart(pair: tuple[_State, Lowest]) -> tuple[_State, Lowest]:
@@ -85,6 +92,8 @@ def lowest(
         stop = state.steps + _between_restarts(x)
         fresh = _State(x, image, zero, zero, state.norm, state.steps, going)
         state = lax.while_loop(lambda s: s.going & (s.steps < stop), step, fresh)
+        if bar is not None:
+            bar.show(state.steps, residual, ~going)
         return state._replace(steps=jnp.where(going, state.steps, -1)), found
 
     zero = jnp.zeros((), start.dtype)

@@ -1,122 +1,118 @@
-"""From a problem to its `Rate` and its `LocalModel`."""
+"""From a problem to its `Rate`."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, matmul, require_dense
-from jaxcd._linalg.factors import forward_solve
-from jaxcd._methods.base import Setting
-from jaxcd._rates.dense import figures as dense
-from jaxcd._rates.dense.reduced import Basis, Frame, earlier
-from jaxcd._rates.local.margin import margin
-from jaxcd._rates.local.scheme import Scheme
-from jaxcd._rates.local.site import Site, evaluate_inside, face_of, locate
-from jaxcd._rates.local.verdict import Verdict, judge
-from jaxcd._rates.matrix_free import figures as large
-from jaxcd._rates.results import LocalModel, Rate
-from jaxcd._solve.problem import Arguments, Problem
-
-SPARSE_LIMIT = 1024
-"""The most variables for which a sparse objective is analysed with dense matrices."""
+from jaxcd._core.numerics import DENSE_LIMIT, divide, eps, finite_part, when
+from jaxcd._core.progress import Bar
+from jaxcd._core.variables import Variables
+from jaxcd._rates.dense.everywhere import global_bounds
+from jaxcd._rates.figures import Figures
+from jaxcd._rates.local.site import Site
+from jaxcd._rates.local.slopes import with_slope
+from jaxcd._rates.local.verdict import Verdict
+from jaxcd._rates.results import Rate
+from jaxcd._rates.study import Study, with_study
+from jaxcd._sets.domain import Active
+from jaxcd._solve.problem import Arguments
 
 
-class Analysis(NamedTuple):
-    rate: Rate
-    site: Site
-    scheme: Scheme
-    verdict: Verdict
-    hessian: Array | None
+class Estimates(NamedTuple):
+    """The rates with the doubtful constraints held and released, and what the second face shows."""
+
+    held: Array
+    released: Array
+    wanders: Array
+    doubtful: Array
 
 
-def compute_rate(arguments: Arguments) -> Rate:
-    problem = arguments.problem()
-    setting = problem.setting()
-    limit = SPARSE_LIMIT if setting.model.is_sparse else DENSE_LIMIT
-    # Only dense matrices give all the figures of random draws.
-    if problem.method._is_random:
-        limit = DENSE_LIMIT
-    return _analyse(problem, setting, len(problem.x) > limit).rate
+def compute_rate(arguments: Arguments, bar: Bar | None) -> Rate:
+    if bar is not None:
+        bar.show(jnp.int32(0), jnp.float32(jnp.nan), jnp.bool_(False))
+    searches = None if bar is None else Bar("eigenvalue search", "residual", None)
+    rate = with_study(arguments, rate_of_study, searches)
+    if bar is not None:
+        bar.show(jnp.int32(1), rate.transverse, jnp.bool_(True))
+    return rate
 
 
-def compute_local_model(arguments: Arguments) -> LocalModel:
-    problem = arguments.problem()
-    setting = problem.setting()
-    require_dense(len(problem.x), "`local_model`", "`rate` needs none, and also gives the mode.")
-    rate, site, scheme, verdict, H = _analyse(problem, setting, False)
-    assert H is not None
-    domain, on, ones = site.face.domain, site.active, jnp.ones_like(site.x)
-    basis = Basis.of(setting.domain, face_of(domain, on, ones), ones, scheme)
-    hessian, scaling = basis.reduce(H), Frame.of(basis, scheme).scaling()
-    iteration = _iteration(scheme, basis, matmul(scaling, hessian))
-
-    found = margin(site, verdict.grad, ones, jnp.ones_like(domain.lo))
-    marks = arguments.product.multipliers
-    lower = marks(-on.lower.astype(ones.dtype), (on.lo | on.hi).astype(ones.dtype))
-    upper = marks(on.upper.astype(ones.dtype), (on.lo | on.hi).astype(ones.dtype))
-    return LocalModel(
-        active=jax.tree.map(lambda a, b: a + b != 0, lower, upper),
-        multipliers=marks(jnp.where(site.face.free, 0, found.bound), found.row),
-        margin=jnp.where(rate.strictly_complementary, found.value, 0),
-        dimension=basis.dimension,
-        basis=basis.matrix,
-        block=basis.block,
-        hessian=hessian,
-        scaling=scaling,
-        iteration=iteration,
-        full_iteration=matmul(basis.matrix, matmul(iteration, basis.matrix.T)),
-        rate=rate,
-    )
+def rate_of_study(study: Study) -> Rate:
+    arguments, site, face = study.arguments, study.site, study.face
+    figures = face.figures()
+    if figures.random is not None and study.window is not None and len(site.x) <= DENSE_LIMIT:
+        figures = figures._replace(random=global_bounds(arguments, site, figures.random))
+    estimates = _estimates(study, figures.speed.rate)
+    alone, variables = study.blocks.num_blocks == 1, arguments.product.variables
+    return _assemble(site, figures, face.verdict, face.definite, estimates, alone, variables)
 
 
-def _analyse(problem: Problem, setting: Setting, matrix_free: bool) -> Analysis:
-    point = evaluate_inside(setting, problem.x)
-    scheme = Scheme.of(problem.method, setting, point)
-    H = None if matrix_free else setting.model.dense_hessian(point)
-    diagonal = setting.model.diagonal(point) if H is None else jnp.diagonal(H)
-    if diagonal is None:
-        diagonal = setting.model.gradient_terms(point, jnp.ones_like(point.x))[1]
-    site = locate(setting.domain, problem.x, point, diagonal)
-    if H is None:
-        figures, curvature = large.analyse(setting, site, scheme)
-    else:
-        figures, curvature = dense.analyse(setting, site, scheme, H)
-    model, domain, frozen = lax.stop_gradient((setting.model, setting.domain, site))
-    verdict = judge(setting._replace(model=model, domain=domain), frozen, curvature)
-    mode = finite_part(lax.stop_gradient(figures.mode))
+def _estimates(study: Study, rate: Array) -> Estimates | None:
+    """`None` if it is known that there is no doubt."""
+    verdict = study.face.verdict
+
+    def estimate(study: Study) -> Estimates:
+        def beside(active: Active) -> tuple[Array, Array]:
+            face = study.holding(active).face
+            speed = face.speed()
+            trusted = speed.trusted & face.verdict.clear
+            return jnp.where(trusted, speed.rate, jnp.nan), face.verdict.wanders
+
+        held, released, number = study.doubts()
+        if study.is_known:
+            return Estimates(beside(held)[0], *beside(released), number)
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), held, released)
+        rates, wanders = lax.map(beside, both)
+        return Estimates(rates[0], rates[1], wanders[1], number)
+
+    if study.is_known:
+        return estimate(study) if verdict.optimal and not verdict.strict else None
+    arguments, site, face, rate = lax.stop_gradient((study.arguments, study.site, study.face, rate))
+    frozen = study._replace(arguments=arguments, site=site, face=face)
+    usual = Estimates(rate, rate, verdict.wanders, jnp.int32(0))
+    return when(verdict.optimal & ~verdict.strict, lambda _: estimate(frozen), usual)
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _assemble(
+    site: Site,
+    figures: Figures,
+    verdict: Verdict,
+    definite: Array,
+    estimates: Any,
+    is_one_block: bool,
+    variables: Variables,
+) -> Rate:
+    mode, dimension = finite_part(lax.stop_gradient(figures.mode)), site.face.dimension()
     mode = divide(mode, mode[jnp.argmax(jnp.abs(mode))])
     # A NaN in the data can hide the face, which must not pass for a fast rate.
     failure = jnp.where(site.sound, jnp.zeros((), mode.dtype), jnp.nan)
-    rate = Rate(
+    rate = figures.speed.rate + failure
+    held, released, wanders, doubtful = estimates or (rate, rate, verdict.wanders, jnp.int32(0))
+    # The estimates have no slope, which must not pass for a slope of zero.
+    held, released = (with_slope(v + failure, rate * jnp.nan) for v in (held, released))
+    return Rate(
         iterate=figures.iterate + failure,
         objective=figures.objective + failure,
         one_step=figures.one_step + failure,
-        transverse=figures.transverse + failure,
+        transverse=rate,
         bound=figures.bound + failure,
         optimal=verdict.optimal,
         strictly_complementary=verdict.strict,
         unit_steps=figures.unit_steps,
-        definite_scaling=scheme.definite,
-        trusted=figures.trusted & site.sound,
-        singular=curvature.singular,
+        definite_scaling=definite,
+        trusted=figures.speed.trusted & verdict.clear & site.sound,
+        singular=verdict.singular,
         is_bound=figures.is_bound,
-        dimension=site.face.dimension(),
-        mode=problem.variables.restore(mode),
+        dimension=dimension,
+        mode=variables.restore(mode),
         random=figures.random,
+        held=held,
+        released=released,
+        doubtful=doubtful,
+        depends_on_minimiser=verdict.optimal & (verdict.wanders | wanders),
+        one_block=is_one_block & (dimension > 1) & (rate <= eps(rate) ** 0.25),
     )
-    return Analysis(rate, site, scheme, verdict, H)
-
-
-def _iteration(scheme: Scheme, basis: Basis, TH: Array) -> Array:
-    """The matrix of one step, from the product of the reduced scaling and Hessian."""
-    eye = basis.eye()
-    if scheme.kind == "cyclic":
-        L = jnp.where(earlier(basis.block), TH, 0)
-        return forward_solve(L, eye - TH + L)
-    if scheme.probabilities is not None:
-        draw = eye - scheme.probabilities[basis.block][:, None] * TH
-        with jax.default_matmul_precision("highest"):
-            return jnp.linalg.matrix_power(draw, scheme.blocks.num_blocks)
-    return eye - TH if scheme.kind == "joint" else jnp.full_like(eye, jnp.nan)

@@ -6,17 +6,18 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._core.batching import in_chunks, mesh_context
+from jaxcd._core.batching import mesh_context
+from jaxcd._core.inputs import is_traced
+from jaxcd._core.progress import read_progress
 from jaxcd._methods.base import Method
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.taylor_newton import TaylorNewton
-from jaxcd._rates.analysis import compute_local_model, compute_rate
+from jaxcd._rates.analysis import compute_rate
+from jaxcd._rates.chunks import in_chunks
+from jaxcd._rates.model import compute_local_model
 from jaxcd._rates.results import LocalModel, Rate
 from jaxcd._solve.problem import Arguments, read_arguments
-
-_CHUNK_BYTES = 3 * 2**16
-"""A rate holds several matrices the size of its Hessian, so its chunks are small."""
 
 
 def rate(
@@ -27,12 +28,14 @@ def rate(
     args: tuple[Any, ...] = (),
     method: Method | None = None,
     blocks: Any = None,
+    progress: bool = False,
 ) -> Rate:
     """How fast `method` converges to the minimiser `x` of `fun(x, *args)` on `constraint`.
 
     Works under `jit` and `vmap`. The figures have first derivatives in the data of the objective
-    and of the sets, in `x`, and in the numbers of the method. Large problems are handled without
-    dense matrices.
+    and of the sets, in `x`, and in the numbers of the method. Entries that are held on a bound cost
+    almost nothing, and a large face is handled without dense matrices. The work is bounded: a
+    search that runs out of it gives what it has, and the rate is not `trusted`.
 
     Args:
         fun: A JAX function that returns a scalar, or a structured objective such as `Quadratic`.
@@ -41,6 +44,7 @@ def rate(
         args: Further arguments of `fun`.
         method: Any method but `Auto`. The default is `Cyclic()`.
         blocks: How to merge blocks, as in `solve`.
+        progress: Show progress bars, which need tqdm.
 
     Returns:
         A `Rate`. Check its `valid`: bad values are reported there, not raised.
@@ -51,7 +55,8 @@ def rate(
     >>> print(f"{rate.iterate:.3f} {rate.valid}")
     0.250 True
     """
-    return rate_of(read_rate_arguments(fun, x, constraint, args, method, blocks))
+    arguments = read_rate_arguments(fun, x, constraint, args, method, blocks)
+    return _rate(arguments, read_progress(progress, "rate", "transverse", 1))
 
 
 def local_model(
@@ -74,7 +79,7 @@ def local_model(
     >>> print(f"{model.dimension} {model.margin:.1f} {model.active.lower}")
     1 3.0 [False  True]
     """
-    return local_model_of(read_rate_arguments(fun, x, constraint, args, method, blocks))
+    return _local_model(read_rate_arguments(fun, x, constraint, args, method, blocks))
 
 
 def read_rate_arguments(
@@ -90,32 +95,43 @@ def read_rate_arguments(
     return read_arguments(fun, x, constraint, args, method, blocks, name="x")
 
 
-def _compiled(compute: Callable[[Arguments], Any]) -> Callable[[Arguments], Any]:
-    """Compile `compute`, with batches run in chunks unless they are differentiated."""
-    chunked = in_chunks(compute, _CHUNK_BYTES)
+def _staged_or_compiled(compute: Callable[..., Any]) -> Callable[..., Any]:
+    """Known values go from stage to stage. Traced ones are compiled as a whole.
+
+    A batch is then run in chunks, unless it is differentiated.
+    """
+    chunked = in_chunks(compute)
 
     @jax.custom_jvp
-    def run(arguments: Arguments) -> Any:
-        with mesh_context(arguments):
-            return chunked(arguments)
+    def run(*inputs: Any) -> Any:
+        with mesh_context(inputs):
+            return chunked(*inputs)
 
-    def rule(primals: tuple[Arguments], moves: tuple[Arguments]) -> Any:
+    def rule(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> Any:
         tree: Any
-        leaves, tree = jax.tree.flatten(primals[0])
+        leaves, tree = jax.tree.flatten(primals)
         moving = {
             i: move
-            for i, move in enumerate(tree.flatten_up_to(moves[0]))
+            for i, move in enumerate(tree.flatten_up_to(moves))
             if not isinstance(move, SymbolicZero) and move.dtype != jax.dtypes.float0
         }
 
         def changed(new: dict[int, Any]) -> Any:
-            return compute(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return compute(*tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
         return jax.jvp(changed, ({i: leaves[i] for i in moving},), (moving,))
 
     run.defjvp(rule, symbolic_zeros=True)
-    return jax.jit(run)
+    compiled = jax.jit(run)
+
+    def choose(*inputs: Any) -> Any:
+        if is_traced(inputs):
+            return compiled(*inputs)
+        with mesh_context(inputs):
+            return compute(*jax.device_put(inputs))
+
+    return choose
 
 
-rate_of: Callable[[Arguments], Rate] = _compiled(compute_rate)
-local_model_of: Callable[[Arguments], LocalModel] = _compiled(compute_local_model)
+_rate: Callable[..., Rate] = _staged_or_compiled(compute_rate)
+_local_model: Callable[..., LocalModel] = _staged_or_compiled(compute_local_model)

@@ -9,13 +9,16 @@ from jax import Array, lax
 
 from jaxcd._core.inputs import as_array
 from jaxcd._core.numerics import divide, eps, largest, matmul, probes, require_dense
+from jaxcd._core.tree import replace
 from jaxcd._linalg.factors import eigh, inverse_factor
 from jaxcd._methods.base import Method
 from jaxcd._methods.scalings import Explicit
 from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._rates.api import read_rate_arguments
-from jaxcd._rates.dense.figures import Reduction, curvature_of, sweep_radius
-from jaxcd._rates.dense.reduced import Basis, Submatrix
+from jaxcd._rates.dense.basis import Basis, Columns, Submatrix
+from jaxcd._rates.dense.face import curvature_of
+from jaxcd._rates.dense.figures import Spectra, sweep_of
+from jaxcd._rates.dense.reduced import Frame, Reduced
 from jaxcd._rates.dense.spectrum import Spectrum, distance_from_one
 from jaxcd._rates.local.scheme import Scheme, descent, shrinkage
 from jaxcd._rates.local.site import evaluate_inside, locate
@@ -73,74 +76,79 @@ def _bounds(arguments: Arguments, U: Array, L: Array) -> RateBounds:
         locate(setting.domain, x, point, jnp.diagonal(L)),
     )
     basis = Basis.of(setting.domain, site.face, site.scale, scheme)
-    low, high = (Reduction.of(scheme, basis, matrix, jnp.int32(0)) for matrix in (U, L))
+    frame, dimension = Frame.of(basis, scheme), basis.columns.dimension
+    low, high = (
+        Spectra.of(Reduced.of(frame, scheme, site, basis.cut(M)), jnp.int32(0)) for M in (U, L)
+    )
 
     # The flattest quadratic with this gradient puts the minimiser furthest away.
     flattest = Quadratic(U, point.grad - matmul(U, point.x))._model()
     model, domain, frozen = lax.stop_gradient((flattest, setting.domain, site))
-    curvature = curvature_of(site, basis, Spectrum.of(low.hessian, basis.dimension))
+    curvature = curvature_of(site, basis, Spectrum.of(low.reduced.hessian.leading(), dimension))
     verdict = judge(setting._replace(model=model, domain=domain), frozen, curvature)
 
-    gap = Spectrum.of(high.A - low.A, basis.dimension)
+    gap = Spectrum.of(high.A - low.A, dimension)
     ordered = gap.minimum() >= -64 * eps(x) * largest(high.whole.values)
     objective, estimate, descends = _figures(low, high, gap)
     valid = verdict.optimal & verdict.strict & ~curvature.singular & ordered & scheme.definite
-    objective = jnp.where(basis.dimension == 0, 0, objective)
+    objective = jnp.where(dimension == 0, 0, objective)
     return RateBounds(root(objective), objective, estimate, valid & descends)
 
 
-def _figures(low: Reduction, high: Reduction, gap: Spectrum) -> tuple[Array, Array, Array]:
+def _figures(low: Spectra, high: Spectra, gap: Spectrum) -> tuple[Array, Array, Array]:
     """The bound on the objective, the estimate, and whether unit steps are taken and descend."""
-    scheme, basis, count = low.scheme, low.basis, low.scheme.blocks.num_blocks
-    if scheme.kind == "joint":
+    kind, rule, columns, count = low.reduced.kind, low.reduced.rule, low.columns, low.reduced.count
+    if kind == "joint":
         rate = jnp.maximum(*(end.whole.maximum(distance_from_one) for end in (low, high)))
-        accepted, gain = descent(scheme.rule, high.whole.maximum())
+        accepted, gain = descent(rule, high.whole.maximum())
         return rate**2, rate, accepted & (gain > 0)
 
-    accepted, gain = high.block_descent()
-    own = basis.within_blocks(high.A)
-    W = 2 * basis.eye() - own
-    inverse_root = inverse_factor(W + basis.padding())
+    accepted, gain = descent(rule, high.block_top())
+    own = columns.within_blocks(high.A)
+    W = 2 * columns.eye(own) - own
+    inverse_root = inverse_factor(W + columns.padding(W))
     W_root = matmul(inverse_root, W)
-    if scheme.kind == "greedy":
-        share = divide(low.whole.minimum(), basis.moving_blocks().astype(gain.dtype))
-        objective = shrinkage(gain, share, basis.dimension, count)
+    if kind == "greedy":
+        share = divide(low.whole.minimum(), columns.moving_blocks().astype(gain.dtype))
+        objective = shrinkage(gain, share, columns.dimension, count)
         estimate = jnp.full_like(gain, jnp.nan)
-    elif scheme.kind == "random":
+    elif kind == "random":
         chances, mean = low.mean_draw()
-        objective = (1 - _similar(root(chances)[:, None] * W_root, low.A, basis).minimum()) ** count
+        objective = (
+            1 - _similar(root(chances)[:, None] * W_root, low.A, columns).minimum()
+        ) ** count
         ends = (mean, high.mean_draw()[1])
         estimate = jnp.maximum(*(end.maximum(distance_from_one) for end in ends)) ** count
     else:
-        c = _similar(inverse_root, high.A, basis).maximum()
-        s = _sum_of_block_maxima(matmul(W, own), basis)
-        objective = 1 - _similar(W_root, low.A, basis).minimum() / (1 + root(c * s)) ** 2
+        c = _similar(inverse_root, high.A, columns).maximum()
+        s = _sum_of_block_maxima(matmul(W, own), columns)
+        objective = 1 - _similar(W_root, low.A, columns).minimum() / (1 + root(c * s)) ** 2
         # The search has no slope, which must not pass for a slope of zero.
         estimate = with_slope(_worst_sweep(low, gap), objective * jnp.nan)
     return jnp.where(gain > 0, objective, jnp.inf), estimate, accepted & (gain > 0)
 
 
-def _similar(factor: Array, A: Array, basis: Basis) -> Spectrum:
+def _similar(factor: Array, A: Array, columns: Columns) -> Spectrum:
     """The spectrum of `factor' factor A`."""
-    return Spectrum.of(matmul(factor, matmul(A, factor.T)), basis.dimension)
+    return Spectrum.of(matmul(factor, matmul(A, factor.T)), columns.dimension)
 
 
-def _sum_of_block_maxima(matrix: Array, basis: Basis) -> Array:
-    spectrum, n = Spectrum.of(matrix, basis.dimension), len(matrix)
+def _sum_of_block_maxima(matrix: Array, columns: Columns) -> Array:
+    spectrum, n = Spectrum.of(matrix, columns.dimension), len(matrix)
     vectors = spectrum.vectors
     values = with_slope(spectrum.values, jnp.sum(vectors * matmul(matrix, vectors), axis=0))
     # Blocks that share an eigenvalue share its vectors, and each has 1 / n of one at least.
-    shares = jax.ops.segment_sum(vectors**2, basis.block, n)
+    shares = jax.ops.segment_sum(vectors**2, columns.block, n)
     return jnp.sum(jnp.max(jnp.where(shares > 0.5 / n, values[None, :], 0), axis=1))
 
 
-def _worst_sweep(low: Reduction, gap: Spectrum) -> Array:
+def _worst_sweep(low: Spectra, gap: Spectrum) -> Array:
     """Climb the radius over `U + R'XR` with `0 <= X <= I`, from both ends and from corners."""
-    U, block, R = lax.stop_gradient(low.A), low.basis.block, gap.roots()[0]
+    (U, reduced), R = lax.stop_gradient((low.A, low.reduced)), gap.roots()[0]
 
     def radius(X: Array) -> Array:
         A = U + matmul(R.T, matmul(X + X.T, R)) / 2
-        return sweep_radius(A, (Submatrix(A), Submatrix(A)), block)[0]
+        return sweep_of(replace(reduced, hessian=Submatrix(A), whitened=Submatrix(A))).rate
 
     def climb(X: Array, length: Array) -> tuple[Array, Array]:
         values, vectors = eigh((X + X.T) / 2)

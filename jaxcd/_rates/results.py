@@ -1,5 +1,6 @@
 """What the rate functions return."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,17 @@ _REASONS = {
     "trusted": "The eigenvalue could not be computed accurately enough.",
 }
 
+_NOTES = {
+    "singular": "The reduced Hessian is singular: a run shows `transverse`.",
+    "is_bound": "`objective` is an upper bound.",
+    "doubtful": "`held` and `released` are estimates, not bounds: the rates on and off the "
+    "doubtful constraints.",
+    "depends_on_minimiser": "The rate depends on which minimiser is given, and there may be many. "
+    "`diagnose` finds the one where the method ends.",
+    "one_block": "The rate is 0 because there is one block: each step solves the whole problem, as "
+    "Newton's method does. For coordinate descent inside a Simplex or BoxSection, use Pairwise().",
+}
+
 
 class RandomRate(NamedTuple):
     """Further figures for `Randomized`, per step.
@@ -37,25 +49,19 @@ class RandomRate(NamedTuple):
     global_sublinear: Array
     global_valid: Array
 
-
-class Figures(NamedTuple):
-    """What the spectrum of a method says, whether or not `x` is a solution. `mode` is flat."""
-
-    iterate: Array
-    transverse: Array
-    objective: Array
-    one_step: Array
-    bound: Array
-    unit_steps: Array
-    trusted: Array
-    is_bound: Array
-    mode: Array
-    random: RandomRate | None = None
+    @classmethod
+    def local(cls, psi: Array, undrawn: Array, probabilities: Array) -> "RandomRate":
+        """Without the global bounds, which need the Hessian off the face too."""
+        floor = len(probabilities) * jnp.min(probabilities)
+        return cls(psi, undrawn, jnp.full_like(psi, jnp.nan), floor, jnp.bool_(False))
 
 
 @pytree
 class Rate:
     """The result of `rate`. Every figure is a factor per step, near the solution.
+
+    Check `valid`, and read `transverse`: the factor by which each step shrinks the error in `x`.
+    For a random method read `objective`, whose square root is the factor of the error's mean size.
 
     Attributes:
         iterate: The spectral radius of the step's linearisation; for `Randomized`, of its mean.
@@ -73,6 +79,13 @@ class Rate:
         dimension: The dimension of the face.
         mode: The direction in which the error shrinks most slowly, shaped like `x`.
         random: Further figures for `Randomized`, and `None` for the other methods.
+        held: Without strict complementarity, an estimate: `transverse` if runs end on all the
+            doubtful constraints. NaN if it cannot be trusted. Otherwise it is `transverse`.
+        released: The same if runs end on none of them.
+        doubtful: How many constraints have neither a clear slack nor a clear multiplier.
+        depends_on_minimiser: There may be other minimisers, on faces with other rates. The figures
+            are those of this `x`, which need not be where the method ends.
+        one_block: The rate is 0 because there is one block, which each step solves outright.
     """
 
     iterate: Array
@@ -90,6 +103,11 @@ class Rate:
     dimension: Array
     mode: Any
     random: RandomRate | None
+    held: Any = None
+    released: Any = None
+    doubtful: Any = None
+    depends_on_minimiser: Any = None
+    one_block: Any = None
 
     @property
     def valid(self) -> Array:
@@ -112,20 +130,21 @@ class Rate:
         """Why the rate, or some rate of a batch, is not `valid`. For use outside `jit`."""
         return [text for name, text in _REASONS.items() if not np.all(getattr(self, name))]
 
+    def notes(self) -> list[str]:
+        """What else to know before reading the figures. For use outside `jit`."""
+        return [text for name, text in _NOTES.items() if np.any(getattr(self, name))]
+
     def __repr__(self) -> str:
         if not _is_known(self):
             return f"Rate(iterate={self.iterate!r}, ...)"
         names = ["iterate", "objective", "one_step"]
         names += ["transverse"] * bool(np.any(self.singular))
         names += ["bound"] * (not np.all(self.unit_steps))
+        names += ["held", "released", "doubtful"] * bool(np.any(self.doubtful))
         lines = _lines(self, [*names, "dimension"])
         valid = np.asarray(self.valid)
         lines.append(f"  {'valid:':12}{f'{valid.sum()} of {valid.size}' if valid.ndim else valid}")
-        notes = self.reasons()
-        if np.any(self.singular):
-            notes.append("The reduced Hessian is singular: a run shows `transverse`.")
-        if np.any(self.is_bound):
-            notes.append("`objective` is an upper bound.")
+        notes = self.reasons() + self.notes()
         return "\n".join(["Rate per step", *lines, *(f"  {note}" for note in notes)])
 
 
@@ -137,7 +156,8 @@ class LocalModel:
     and columns, and are zero elsewhere.
 
     Attributes:
-        active: Which constraints hold with equality, arranged like the multipliers.
+        active: Which constraints hold with equality, arranged like the multipliers. An entry
+            on the kink of `L1` is marked in both `lower` and `upper`.
         multipliers: As in a `Solution`. Of many, those whose least entry is largest.
         margin: That least multiplier of an active inequality. It is 0 without strict
             complementarity, and infinite if nothing limits it.
@@ -193,6 +213,13 @@ class RateBounds(NamedTuple):
     objective: Array
     estimate: Array
     valid: Array
+
+
+def show_rate(rate: Any) -> str:
+    """A rate with enough digits to show three of its distance from 1."""
+    gap = abs(1 - float(rate))
+    places = min(15, max(4, 2 - math.floor(math.log10(gap)))) if 0 < gap < 1 else 4
+    return f"{float(rate):.3g}" if gap > 1000 else f"{float(rate):.{places}f}"
 
 
 def _is_known(tree: Any) -> bool:

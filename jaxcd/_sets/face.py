@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcd._core.numerics import divide, eps, largest
+from jaxcd._core.numerics import divide, eps, largest, matmul
 from jaxcd._core.tree import pytree
 from jaxcd._linalg.blockwise import combine, join, multiply
 from jaxcd._linalg.factors import svd
@@ -43,12 +43,36 @@ class Face:
         return jnp.sum(self.free, dtype=jnp.int32) - jnp.sum(join(ranks), dtype=jnp.int32)
 
     def tangent(self, v: Array) -> Array:
-        """The orthogonal projection of `v` on the face."""
+        """The orthogonal projection of `v` on the face.
+
+        One pass leaves a rounding of the normal part of `v`, which no move on the face can answer.
+        A second pass removes that.
+        """
         v = jnp.where(self.free, v, 0)
-        if not self.domain.has_rows:
-            return v
-        pairs = zip(self.domain.spans(), self.normals, strict=True)
-        return v - join([combine(U, multiply(U, span.entries(v))) for span, U in pairs])
+        for _ in range(2 * self.domain.has_rows):
+            v -= join([combine(U, multiply(U, span.entries(v))) for span, U, _ in self._parts()])
+        return v
+
+    def movable(self) -> Array:
+        """The free entries of the blocks that have room to move."""
+
+        def with_room(span: Span, U: Array) -> Array:
+            free, rank = span.entries(self.free), jnp.sum(jnp.any(U != 0, axis=2), axis=1)
+            return free & (jnp.sum(free, axis=1) > rank)[:, None] if span.group.k else free
+
+        return join([with_room(span, U) for span, U, _ in self._parts()])
+
+    def projector(self, entries: Array) -> Array:
+        """The rows and columns of the matrix of `tangent` with these distinct numbers."""
+        matrix = jnp.diag(self.free[entries].astype(self.domain.lower.dtype))
+        for span, U, _ in self._parts():
+            n, m, k = span.group[:3]
+            if k:
+                block, place = jnp.divmod(entries - span.first_entry, m)
+                inside = (block >= 0) & (block < n)
+                V = jnp.where(inside[:, None], U[jnp.clip(block, 0, n - 1), :, place], 0)
+                matrix -= jnp.where(block[:, None] == block[None, :], matmul(V, V.T), 0)
+        return matrix
 
     def lift(self, values: Array) -> Array:
         """The shortest move of the free entries that changes the active rows by `values`."""

@@ -21,9 +21,9 @@ def judge(site: Site, H: Array, inverse: Array, C: Array, count: int) -> tuple[A
 
     `inverse` inverts the Hessian `H` on the face. `C` is the covariance of one sample's gradient.
     """
-    domain, on, x = site.face.domain, site.active, site.x
-    best = site.y - matmul(inverse, site.point.grad + matmul(H, site.y - x))
-    g = site.point.grad + matmul(H, best - x)
+    domain, on, x = site.domain, site.active, site.x
+    best = site.y - matmul(inverse, site.grad + matmul(H, site.y - x))
+    g = site.grad + matmul(H, best - x)
 
     # An estimate from q samples misses the minimiser by trace(inverse C) / q, in the square of the
     # Hessian's norm. One from four samples passes, and so does the truth when the samples are few.

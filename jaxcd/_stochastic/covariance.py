@@ -21,8 +21,8 @@ from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.base import Point
 from jaxcd._objectives.function import Function
-from jaxcd._rates.analysis import _iteration
-from jaxcd._rates.dense.reduced import Basis, Frame
+from jaxcd._rates.dense.basis import Basis, Columns, Submatrix
+from jaxcd._rates.dense.reduced import Frame, step_matrix
 from jaxcd._rates.local.scheme import Scheme, descent
 from jaxcd._rates.local.site import evaluate_inside, locate
 from jaxcd._sets.face import Face
@@ -133,26 +133,27 @@ def _covariance(arguments: Arguments, data: DataSet, width: int) -> Covariance:
     average = Average(arguments.objective.traced, data.rows, data.count, width)  # type: ignore[attr-defined]
     setting = problem.setting()._replace(model=average)
     point = evaluate_inside(setting, problem.x)
-    H, C = average.dense_hessian(point), _scatter(setting, average, point)
+    H = average.dense_hessian(point)
     site = locate(setting.domain, problem.x, point, jnp.diagonal(H))
     scheme = Scheme.of(problem.method, setting, point)
-    face = Face.of(site.face.domain, site.active)
+    face = Face.of(site.domain, site.active)
     basis = Basis.of(setting.domain, face, jnp.ones_like(point.x), scheme)
-    E, hessian, frame = basis.matrix, basis.reduce(H), Frame.of(basis, scheme)
-    T = frame.scaling()
-    M = _iteration(scheme, basis, matmul(T, hessian))
-    top = _top(scheme, frame, hessian)
+    reduced, frame, columns = basis.reduce(basis.cut(H)), Frame.of(basis, scheme), basis.columns
+    E, hessian, T = basis.matrix(), reduced.leading(), frame.scaling()
+    M = step_matrix(scheme, columns, matmul(T, hessian))
+    top = _top(scheme, frame, reduced)
+    C, on_face = _scatter(setting, average, point, basis)
 
     # With hessian = L L', the coordinates z = L'E'(x - x*) have x - x* = F z and a unit Hessian.
-    back = inverse_factor(hessian + basis.padding()).T
+    back = inverse_factor(hessian + columns.padding(H)).T
     back = jnp.where(site.sound & _is_definite(basis, H, hessian), back, jnp.nan)
-    L = matmul(hessian + basis.padding(), back)
+    L = matmul(hessian + columns.padding(H), back)
     F, step = matmul(E, back), matmul(L.T, matmul(M, back))
-    S = congruence(F.T, C)
+    S = congruence(back.T, on_face)
     if scheme.probabilities is None:
         P = after_fixed_steps(step, S)
     else:
-        draw = _draw(basis, scheme.probabilities[basis.block], T, L)
+        draw = _draw(columns, scheme.probabilities[columns.block], T, L)
         P = after_random_steps(step, draw, scheme.blocks.num_blocks, S)
         P = jnp.where(top < 2, P, jnp.nan)
 
@@ -163,46 +164,51 @@ def _covariance(arguments: Arguments, data: DataSet, width: int) -> Covariance:
     return Covariance(estimator, iterate, A, matmul(E, E.T) - A, *checks, problem.variables)
 
 
-def _scatter(setting: Setting, average: Average, point: Point) -> Array:
-    """The covariance of one sample's gradient, centred first so that a large mean costs nothing."""
+def _scatter(setting: Setting, average: Average, point: Point, basis: Basis) -> tuple[Array, Array]:
+    """The covariance of one sample's gradient, and that of its coordinates on the face.
+
+    Each is centred and projected before it is squared. A large mean, or much noise that is normal
+    to the face, would otherwise leave its rounding in the result.
+    """
     pinned = setting.domain.lower == setting.domain.upper
 
-    def part(chunk: Chunk) -> Array:
+    def part(chunk: Chunk) -> tuple[Array, ...]:
         weights, *samples = chunk.args
         grads = jax.vmap(lambda *sample: jax.grad(chunk.traced.__call__)(point.x, *sample))(
             *samples
         )
         centred = jnp.where(pinned[None], 0, grads - point.grad[None])
-        return matmul(centred.T, weights[:, None] * centred)
+        both = centred, jax.vmap(basis.gather)(centred)
+        return tuple(matmul(G.T, weights[:, None] * G) for G in both)
 
     return average.total(part, point.x.dtype)
 
 
 def _is_definite(basis: Basis, H: Array, hessian: Array) -> Array:
     """Whether the reduced Hessian is positive definite by more than the rounding of its terms."""
-    E, H, hessian = lax.stop_gradient((jnp.abs(basis.matrix), finite_part(H), hessian))
+    E, H, hessian = lax.stop_gradient((jnp.abs(basis.matrix()), finite_part(H), hessian))
     root = jnp.sqrt(jnp.sum(E * matmul(jnp.abs(H), E), axis=0))
     unit = finite_part(divide(hessian, root[:, None] * root[None, :]))
-    values = eigh(lax.stop_gradient(unit) + basis.padding())[0]
+    values = eigh(lax.stop_gradient(unit) + basis.columns.padding(H))[0]
     return values[0] > 16 * eps(H) * jnp.maximum(values[-1], 1)
 
 
-def _top(scheme: Scheme, frame: Frame, hessian: Array) -> Array:
+def _top(scheme: Scheme, frame: Frame, hessian: Submatrix) -> Array:
     """The largest eigenvalue of `TH` among the blocks that are searched along."""
-    whitened = lax.stop_gradient(frame.whiten(hessian))
-    searched = whitened if scheme.kind == "joint" else frame.basis.within_blocks(whitened)
+    whitened = lax.stop_gradient(frame.whiten(hessian).leading())
+    searched = whitened if scheme.kind == "joint" else frame.basis.columns.within_blocks(whitened)
     return eigh(searched)[0][-1]
 
 
-def _draw(basis: Basis, chances: Array, T: Array, L: Array) -> Callable[[Array], Array]:
+def _draw(columns: Columns, chances: Array, T: Array, L: Array) -> Callable[[Array], Array]:
     """`X -> sum p_i G_i X G_i'` for `G_i = I - L' P_i T L`, and 0 on the padding."""
     TL = matmul(T, L)
     mean = matmul(L.T, chances[:, None] * TL)
-    live = basis.live[:, None] & basis.live[None, :]
+    live = columns.live[:, None] & columns.live[None, :]
 
     def draw(X: Array) -> Array:
         X = jnp.where(live, X, 0)
-        twice = basis.within_blocks(chances[:, None] * congruence(TL, X))
+        twice = columns.within_blocks(chances[:, None] * congruence(TL, X))
         return X - matmul(mean, X) - matmul(X, mean.T) + congruence(L.T, twice)
 
     return draw

@@ -4,8 +4,7 @@ The rate on the face alone would starve the blocks that are at rest there, thoug
 them to reach the face. So the figure to lower is the larger of `objective` and `undrawn`.
 """
 
-import operator
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +13,13 @@ import optax
 from jax import Array, lax
 
 from jaxcd._core.numerics import eps, finite_part, select
-from jaxcd._core.tree import replace
+from jaxcd._core.progress import Bar
 from jaxcd._methods.scalings import Fixed, Newton
-from jaxcd._rates.api import rate_of
-from jaxcd._rates.results import Rate
-from jaxcd._solve.problem import Arguments
-from jaxcd._tuning.factor import LARGE, ceiling, is_sound, may_change, scaled
+from jaxcd._rates.study import OnFace, Study
+from jaxcd._tuning.factor import ceiling
 
 _EXACT = 128
-"""The most variables for descent on the exact rate, which takes many products of dense matrices.
+"""The largest face for descent on the exact rate, which takes many products of dense matrices.
 
 Above it the square of the mean's rate stands in, and `objective` only judges the outcome.
 """
@@ -31,92 +28,86 @@ _UNIFORM = 0.01
 """The share of the draws that stays uniform, so that no block is ever left out."""
 
 
-def slowest(rate: Rate) -> Array:
-    """The factor of `f - f*` per step, counting the wait for blocks to be drawn."""
-    if rate.random is None:
-        return rate.objective
-    return jnp.maximum(rate.objective, rate.random.undrawn)
-
-
-class Record(NamedTuple):
-    """The best trial so far. None may have an `objective` above `limit`."""
+class Trial(NamedTuple):
+    """A multiple of the scaling and some probabilities, with their figures."""
 
     factor: Array
     probabilities: Array
-    least: Array
-    limit: Array
+    iterate: Array
+    objective: Array
+    slowest: Array  # the factor of `f - f*`, counting the wait for blocks to be drawn
+    top: Array
+    unit_steps: Array
+    trusted: Array
 
     @classmethod
-    def of(cls, given: Rate, factor: Array, probabilities: Array) -> "Record":
-        least, limit = (
-            jnp.where(_is_too_long(given), 1, v) for v in (slowest(given), given.objective)
-        )
-        return cls(factor, probabilities, least, jnp.where(may_change(given), limit, -1))
+    def of(cls, face: OnFace, factor: Array, probabilities: Array, exact: bool) -> "Trial":
+        figures = face.figures(factor, probabilities)
+        assert figures.random is not None
+        speed, objective = figures.speed, figures.objective if exact else figures.speed.rate**2
+        trusted = (speed.trusted if exact else face.definite) & face.verdict.clear
+        slowest = jnp.maximum(objective, figures.random.undrawn)
+        flags = figures.unit_steps, trusted
+        return cls(factor, probabilities, speed.rate, objective, slowest, speed.top, *flags)
 
-    def is_beaten_by(self, rate: Rate) -> Array:
-        faster = slowest(rate) < self.least - 8 * eps(self.least)
-        return is_sound(rate) & faster & (rate.objective <= self.limit)
+    @property
+    def is_too_long(self) -> Array:
+        return ~self.unit_steps | (self.objective >= 1)
 
-
-@jax.jit
-def best_draws(arguments: Arguments) -> tuple[Array, Array]:
-    """A multiple of the scaling, which is 1 unless its steps are too long, and probabilities."""
-    method: Any = arguments.method
-    variables = arguments.product.variables
-    count = arguments.problem().setting().partition().num_blocks
-    given = jnp.ones((), variables.dtype), method._probabilities(count, variables.dtype)
-    if variables.size <= _EXACT:
-        return _descend(arguments, given[1], lambda rate: rate)
-
-    def by_mean(rate: Rate) -> Rate:
-        return replace(rate, objective=rate.transverse**2, trusted=jnp.bool_(True))
-
-    found = _descend(arguments, given[1], by_mean)
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), given, found)
-    rates = lax.map(lambda trial: _rate(arguments, *trial), both)
-    before, after = (jax.tree.map(operator.itemgetter(i), rates) for i in range(2))
-    return select(Record.of(before, *given).is_beaten_by(after), found, given)
+    def improves(self, best: "Trial", given: "Trial", optimal: Array) -> Array:
+        """Whether it is surely faster than `best`, and no slower than `given` on the face."""
+        least = jnp.where(best.is_too_long, 1, best.slowest)
+        limit = jnp.where(given.is_too_long, 1, given.objective)
+        faster = (self.slowest < least - 8 * eps(least)) & (self.objective <= limit)
+        # Away from a minimiser, only refused steps are a reason to change a method.
+        return faster & self.unit_steps & self.trusted & (optimal | ~given.unit_steps)
 
 
-def _rate(arguments: Arguments, factor: Array, probabilities: Array) -> Rate:
-    method = replace(scaled(arguments.method, factor), probabilities=probabilities)
-    return rate_of(replace(arguments, method=method))
+def best_draws(study: Study, bar: Bar | None) -> tuple[Trial, Trial]:
+    """The method as given, and the best trial. Its factor is 1 unless the steps were too long."""
+    method: Any = study.arguments.method
+    optimal = study.face.verdict.optimal
+    # A run may leave any doubtful constraint, and its block must then be drawn like the others.
+    study = study.extremes()[-1] if study.is_known else study.holding(study.doubts().released)
+    width = jnp.inf if study.window is None else study.window.columns
+    steps = 160 if width <= 256 else 40
+    return _best(study.face, method, optimal, bar, study.blocks.num_blocks, steps, width <= _EXACT)
 
 
-def _is_too_long(rate: Rate) -> Array:
-    return ~rate.unit_steps | (rate.objective >= 1)
-
-
-def _descend(
-    arguments: Arguments, given: Array, view: Callable[[Rate], Rate]
-) -> tuple[Array, Array]:
-    """The best of Adam's trials, each judged by this `view` of its rate."""
-    method: Any = arguments.method
-    count, one = len(given), jnp.ones((), given.dtype)
-    shorter = ceiling(arguments) / 2 if isinstance(method.scaling, Newton | Fixed) else one
-    steps = 40 if arguments.product.variables.size > LARGE else 160
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _best(
+    face: OnFace, method: Any, optimal: Array, bar: Any, count: int, steps: int, exact: bool
+) -> tuple[Trial, Trial]:
+    own = method._probabilities(count, face.verdict.grad.dtype)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.95)
 
-    def loss(logits: Array, factor: Array, is_first: Array) -> tuple[Array, tuple[Array, Rate]]:
+    def loss(logits: Array, factor: Array, is_first: Array) -> tuple[Array, Trial]:
         mixed = (1 - _UNIFORM) * jax.nn.softmax(logits) + _UNIFORM / count
         # The first trial is the method as given, with the derivative of the mixture.
-        p = jnp.where(is_first, given + (mixed - lax.stop_gradient(mixed)), mixed)
-        rate = view(_rate(arguments, factor, p))
-        return -jnp.log(-jnp.log(slowest(rate))), (p, rate)
+        p = jnp.where(is_first, own + (mixed - lax.stop_gradient(mixed)), mixed)
+        trial = Trial.of(face, factor, p, exact)
+        return -jnp.log(-jnp.log(trial.slowest)), trial
 
-    def advance(state: Any, is_first: Array) -> tuple[Any, None]:
-        logits, memory, factor, best = state
-        slope, (p, rate) = jax.grad(loss, has_aux=True)(logits, factor, is_first)
-        trial = Record(factor, p, slowest(rate), best.limit)
-        best = select(best.is_beaten_by(rate), trial, best)
-        best = select(is_first, Record.of(rate, one, given), best)
+    def advance(number: Array, state: Any) -> Any:
+        logits, memory, factor, given, best = state
+        slope, trial = jax.grad(loss, has_aux=True)(logits, factor, number == 0)
+        given = select(number == 0, trial, given)
+        best = select((number == 0) | trial.improves(best, given, optimal), trial, best)
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its counts with floats
             move, memory = optimizer.update(finite_part(slope), memory)
-        logits += jnp.asarray(move, logits.dtype)
-        factor = jnp.where(is_first & _is_too_long(rate), shorter, factor)
-        return (logits, memory, factor, best), None
+        if isinstance(method.scaling, Newton | Fixed):
+            factor = jnp.where(given.is_too_long, ceiling(method.step, given.top) / 2, factor)
+        if bar is not None:
+            bar.show(number + 1, jnp.sqrt(best.slowest), number + 1 == steps)
+        return logits + jnp.asarray(move, logits.dtype), memory, factor, given, best
 
-    logits = jnp.log(given)
-    start = (logits, optimizer.init(logits), one, Record(one, given, one, one))
-    best = lax.scan(advance, start, jnp.arange(steps) == 0)[0][3]
-    return best.factor, best.probabilities
+    logits, one, no = jnp.log(own), jnp.ones((), own.dtype), jnp.bool_(False)
+    blank = Trial(one, own, one, one, one, one, no, no)
+    start = (logits, optimizer.init(logits), one, blank, blank)
+    given, best = lax.fori_loop(jnp.int32(0), jnp.int32(steps), advance, start)[3:]
+    if exact:
+        return given, best
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), given[:2], best[:2])
+    trials = lax.map(lambda numbers: Trial.of(face, *numbers, exact=True), both)
+    given, best = (Trial(*(field[i] for field in trials)) for i in range(2))
+    return given, select(best.improves(given, given, optimal), best, given)

@@ -1,41 +1,37 @@
-"""The best multiple of a scaling.
+"""The best multiple of a scaling, among those whose unit steps are accepted.
 
-The rate has a kink at its minimum, with an infinite slope on one side for `Cyclic`, so the search
-compares values only: a grid below the largest multiple that keeps unit steps, then golden sections.
+If all blocks move at once, the two ends of the spectrum give it. Otherwise the rate has a kink at
+its minimum, with an infinite slope on one side for `Cyclic`, so the search compares values only: a
+grid below the largest multiple that keeps unit steps, then golden sections.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.inputs import is_traced
-from jaxcd._core.numerics import eps
+from jaxcd._core.numerics import anywhere, eps
+from jaxcd._core.progress import Bar
 from jaxcd._core.tree import replace
-from jaxcd._methods.rules import Armijo, scalar
+from jaxcd._methods.rules import Armijo, StepRule, scalar
 from jaxcd._methods.scaled import JointMethod
 from jaxcd._methods.scalings import Fixed, Newton
-from jaxcd._rates.api import rate_of
-from jaxcd._rates.results import Rate
-from jaxcd._solve.problem import Arguments
+from jaxcd._rates.figures import Speed
+from jaxcd._rates.local.scheme import descent
+from jaxcd._rates.local.slopes import root
+from jaxcd._rates.study import Study
 
 T = TypeVar("T")
-
-LARGE = 1024
-"""Above this many variables each rate is costly, and the searches settle for less."""
-
-_SMALL = 128
-"""Up to this size, compiling a search costs more than the unused figures of `rate` do."""
 
 _GRID = (0.0, 0.03, 0.12, 0.3, 0.5, 0.7, 0.85, 0.95, 1.0)
 """Shares of the ceiling. The two ends are not tried."""
 
 _TRIALS = 48
+_JOINT_TRIALS = 6
 _GOLDEN = 0.381966
-_LENIENT = 1e-6
-"""The `sigma` that stands for `UnitStep`, whose steps must at least descend."""
 
 
 def scaled(method: T, factor: Array) -> T:
@@ -51,144 +47,152 @@ def _times(scaling: T, factor: Array) -> T:
     return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), scaling)
 
 
-def is_sound(rate: Rate) -> Array:
-    """Whether a run near the point would show the figures, if the point is a solution."""
-    return rate.unit_steps & rate.definite_scaling & rate.trusted
+def ceiling(rule: StepRule, top: Array) -> Array:
+    """Just below the largest multiple whose unit steps are accepted, or for `UnitStep` descend."""
+    sigma = scalar(rule.sigma, top.dtype, "sigma") if isinstance(rule, Armijo) else 0
+    return 2 * (1 - sigma) * (1 - 2.0**-12) / top
 
 
-def may_change(given: Rate) -> Array:
-    """Without a face that runs stay on, only refused steps are a reason to change a method."""
-    return (given.optimal & given.strictly_complementary) | ~given.unit_steps
-
-
-def ceiling(arguments: Arguments) -> Array:
-    """Just below the largest multiple of the scaling whose unit steps are accepted."""
-    method: Any = arguments.method
-    dtype = arguments.product.variables.dtype
-    if not isinstance(method.step, Armijo):
-        method = replace(method, step=Armijo(_LENIENT))
-    if isinstance(method.scaling, Newton) and not isinstance(method, JointMethod):
-        sigma = scalar(method.step.sigma, dtype, "sigma")
-        limit = 2 * (1 - sigma) / scalar(method.scaling.relaxation, dtype, "relaxation")
-    else:
-
-        def bisect(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            trial = scaled(method, _middle(state))
-            return _halve(state, rate_of(replace(arguments, method=trial)).unit_steps)
-
-        start = (jnp.asarray(-48, dtype), jnp.asarray(96, dtype))
-        limit = 2 ** _loop(_is_wide, bisect, start, arguments)[0]
-    return limit * (1 - 2.0**-12)
-
-
-@jax.jit
-def _middle(state: tuple[Array, Array]) -> Array:
-    """The state is the start and the width of an interval of logarithms."""
-    return 2 ** (state[0] + state[1] / 2)
-
-
-@jax.jit
-def _halve(state: tuple[Array, Array], accepted: Array) -> tuple[Array, Array]:
-    return jnp.where(accepted, state[0] + state[1] / 2, state[0]), state[1] / 2
-
-
-@jax.jit
-def _is_wide(state: tuple[Array, Array]) -> Array:
-    return state[1] > 2e-3
+def run_speed(study: Study, multiple: Any = None) -> Speed:
+    """The speed of runs on one face. Random moves count by the error's mean size, not its mean."""
+    if not study.arguments.method._is_random:
+        return study.face.speed(multiple)
+    figures = study.face.figures(multiple)
+    return figures.speed._replace(rate=root(figures.objective))
 
 
 class Search(NamedTuple):
-    """Trial 0 is the method as given. `low < best < high` are shares of the ceiling."""
+    """The first trial is the method as given. `low < best < high` are multiples."""
 
     trials: Array
+    trial: Array  # the multiple to try next
+    ceiling: Array
     low: Array
     best: Array
     high: Array
     least: Array  # the rate at `best`
     to_beat: Array
+    going: Array
 
 
-def best_factor(arguments: Arguments) -> Array:
+def best_factor(study: Study, bar: Bar | None) -> Array:
     """The best multiple, or 1 if none is surely better."""
-    is_small = arguments.product.variables.size <= _SMALL
-    return (_search if is_small else _compiled_search)(arguments)
-
-
-def _search(arguments: Arguments) -> Array:
-    top = ceiling(arguments)
-    precision = 1e-2 if arguments.product.variables.size > LARGE else 1e-5
+    method: Any = study.arguments.method
+    speed, verdict = _slowest_face(study), study.face.verdict
+    record = partial(_record, joint=isinstance(method, JointMethod))
+    width = jnp.inf if study.window is None else study.window.columns
+    precision = 1e-5 if width <= 128 else 1e-3 if width <= 192 else 1e-2
 
     def attempt(search: Search) -> Search:
-        method = scaled(arguments.method, _factor(search, top))
-        return _record(search, rate_of(replace(arguments, method=method)))
+        search = record(search, speed(search.trial), method.step, verdict.optimal, precision)
+        if bar is not None:
+            bar.show(search.trials, jnp.minimum(search.least, search.to_beat), ~search.going)
+        return search
 
-    search = _loop(lambda search: _is_open(search, precision), attempt, _begin(top), arguments)
-    return _answer(search, top)
+    search = _begin(study.site.x[:0])
+    if not study.is_known:
+        return _answer(lax.while_loop(lambda search: search.going, attempt, search))
+    while search.going:  # in Python, which reuses the compiled stages of `rate`
+        search = attempt(search)
+    return _answer(search)
 
 
-_compiled_search = jax.jit(_search)
+def _slowest_face(study: Study) -> Callable[[Array], Speed]:
+    """The speed at each multiple. With doubtful constraints, the worse of the two extreme faces."""
+
+    def on(face: Study, multiple: Array) -> Speed:
+        speed = run_speed(face, multiple)
+        return speed._replace(trusted=speed.trusted & face.face.verdict.clear & face.site.sound)
+
+    if study.is_known:
+        faces = study.extremes()
+        return lambda multiple: reduce(_worse, (on(face, multiple) for face in faces))
+    held, released, _ = study.doubts()
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), held, released)
+    count = 1 + anywhere(~study.face.verdict.strict).astype(jnp.int32)
+
+    def speed(multiple: Array) -> Speed:
+        def include(i: Array, so_far: Speed) -> Speed:
+            return _worse(so_far, on(study.holding(jax.tree.map(lambda v: v[i], both)), multiple))
+
+        zero = jnp.zeros_like(multiple)
+        start = Speed(zero, jnp.bool_(True), zero + jnp.inf, zero)
+        return lax.fori_loop(jnp.int32(0), count, include, start)
+
+    return speed
 
 
 @jax.jit
-def _begin(top: Array) -> Search:
-    zero = jnp.zeros_like(top)
-    return Search(jnp.int32(0), zero, zero + 0.5, zero + 1, zero + jnp.inf, zero + jnp.inf)
-
-
-def _trial(search: Search) -> Array:
-    count, low, best, high, _, _ = search
-    section = best + _GOLDEN * jnp.where(high - best > best - low, high - best, low - best)
-    return jnp.where(count < len(_GRID) - 1, _node(count, best), section)
-
-
-def _node(i: Array, like: Array) -> Array:
-    return jnp.asarray(_GRID, like.dtype)[jnp.clip(i, 0, len(_GRID) - 1)]
+def _worse(a: Speed, b: Speed) -> Speed:
+    # An empty face has no eigenvalues, and 0 for both ends.
+    bottom = jnp.minimum(*(jnp.where(one.top > 0, one.bottom, jnp.inf) for one in (a, b)))
+    rate, top = jnp.maximum(a.rate, b.rate), jnp.maximum(a.top, b.top)
+    return Speed(rate, a.trusted & b.trusted, bottom, top)
 
 
 @jax.jit
-def _factor(search: Search, top: Array) -> Array:
-    return jnp.where(search.trials == 0, 1, top * _trial(search))
+def _begin(like: Array) -> Search:
+    one, none = jnp.ones((), like.dtype), jnp.array(jnp.inf, like.dtype)
+    return Search(jnp.int32(0), one, one, one, one, one, none, none, jnp.bool_(True))
 
 
-@jax.jit
-def _record(search: Search, rate: Rate) -> Search:
-    count, low, best, high, least, to_beat = search
-    given = jnp.where(rate.unit_steps, rate.transverse, 1)
-    given = jnp.where(may_change(rate) & (given >= 0), jnp.minimum(given, 1), -jnp.inf)
+@partial(jax.jit, static_argnames="joint")
+def _record(
+    search: Search, speed: Speed, rule: StepRule, optimal: Array, precision: float, *, joint: bool
+) -> Search:
+    """Take in the speed at `search.trial`, and choose the next one."""
+    first, accepted = search.trials == 0, descent(rule, speed.top)[0]
+    # Away from a minimiser, only refused steps are a reason to change a method.
+    given = jnp.where(accepted, jnp.minimum(speed.rate, 1), 1)
+    given = jnp.where((optimal | ~accepted) & (speed.rate >= 0), given, -jnp.inf)
+    better = ~first & accepted & speed.trusted & (speed.rate < search.least)
+    search = search._replace(
+        ceiling=jnp.where(first | joint, search.trial * ceiling(rule, speed.top), search.ceiling),
+        least=jnp.where(better, speed.rate, search.least),
+        to_beat=jnp.where(first, given, search.to_beat),
+    )
+    search = _balance(search, speed, better) if joint else _narrow(search, better, precision)
+    return search._replace(trials=search.trials + 1, going=search.going & (search.to_beat > 0))
 
-    trial, on_grid = _trial(search), count < len(_GRID) - 1
-    better = (count > 0) & is_sound(rate) & (rate.transverse < least)
+
+def _balance(search: Search, speed: Speed, better: Array) -> Search:
+    """Put the ends at equal distances from 1. Products find them only once the scale is right."""
+    trial = jnp.minimum(2 * search.trial / (speed.bottom + speed.top), search.ceiling)
+    moves = (search.trials == 0) | (jnp.abs(trial / search.trial - 1) > eps(trial) ** 0.4)
+    best = jnp.where(better, search.trial, search.best)
+    return search._replace(trial=trial, best=best, going=moves & (search.trials < _JOINT_TRIALS))
+
+
+def _narrow(search: Search, better: Array, precision: float) -> Search:
+    count, trial, top, low, best, high, least, _, _ = search
+
+    def node(i: Array) -> Array:
+        return top * jnp.asarray(_GRID, top.dtype)[jnp.clip(i, 0, len(_GRID) - 1)]
+
+    low, best, high = (
+        jnp.where(count == 0, s * top, v) for s, v in [(0, low), (0.5, best), (1, high)]
+    )
     # Off the grid, the worse of the two inner points becomes an end.
-    winner, loser = jnp.where(better, trial, best), jnp.where(better, best, trial)
-    low = jnp.where(on_grid, low, jnp.where(loser < winner, loser, low))
-    high = jnp.where(on_grid, high, jnp.where(loser > winner, loser, high))
-    return Search(
-        count + 1,
-        jnp.where(on_grid & better, _node(count - 1, best), low),
-        winner,
-        jnp.where(on_grid & better, _node(count + 1, best), high),
-        jnp.where(better, rate.transverse, least),
-        jnp.where(count == 0, given, to_beat),
+    on_grid = count < len(_GRID) - 1
+    best, loser = jnp.where(better, trial, best), jnp.where(better, best, trial)
+    low = jnp.where(
+        on_grid & better, node(count - 1), jnp.where(~on_grid & (loser < best), loser, low)
+    )
+    high = jnp.where(
+        on_grid & better, node(count + 1), jnp.where(~on_grid & (loser > best), loser, high)
+    )
+    section = best + _GOLDEN * jnp.where(high - best > best - low, high - best, low - best)
+    # An error in the multiple costs about as much in the rate, where `1 - rate` is what counts.
+    enough = best * jnp.maximum(precision * jnp.clip(1 - least, 1e-3, 1), 8 * eps(best))
+    return search._replace(
+        trial=jnp.where(count + 2 < len(_GRID), node(count + 1), section),
+        low=low,
+        best=best,
+        high=high,
+        going=(count + 1 < _TRIALS) & (on_grid | ((high - low > enough) & (least < jnp.inf))),
     )
 
 
 @jax.jit
-def _is_open(search: Search, precision: float) -> Array:
-    count, low, best, high, least, to_beat = search
-    # An error in the multiple costs about as much in the rate, where `1 - rate` is what counts.
-    enough = best * jnp.maximum(precision * jnp.clip(1 - least, 1e-3, 1), 8 * eps(best))
-    return (to_beat > 0) & (count < _TRIALS) & ((count < len(_GRID)) | (high - low > enough))
-
-
-@jax.jit
-def _answer(search: Search, top: Array) -> Array:
-    return jnp.where(search.least < search.to_beat - 8 * eps(top), top * search.best, 1)
-
-
-def _loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, data: Any) -> T:
-    """A while loop. On known values it runs in Python, and reuses the program of `rate`."""
-    if is_traced((data, going(state))):
-        return lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
+def _answer(search: Search) -> Array:
+    return jnp.where(search.least < search.to_beat - 8 * eps(search.best), search.best, 1)

@@ -12,14 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, finite_part, huge, largest, matmul, select, take
+from jaxcd._core.numerics import divide, eps, finite_part, huge, largest, matmul, select
 from jaxcd._linalg.arnoldi import arnoldi
 from jaxcd._linalg.eigen import start_vector
-from jaxcd._rates.dense.reduced import Submatrix, earlier, sweep_matrix
+from jaxcd._linalg.factors import eigvals, lu, lu_solve, solve
+from jaxcd._rates.dense.reduced import Reduced, earlier, sweep_matrix
 from jaxcd._rates.dense.spectrum import Spectrum
 
 _BY_LEVELS = 5
 _ROUNDS = 12
+
+_BUDGET = 1e12
+"""The most arithmetic for all the rounds."""
 
 
 class Dominant(NamedTuple):
@@ -37,11 +41,11 @@ def tilted(A: Array, tilt: Array) -> Array:
     return A * jnp.exp(jnp.minimum(tilt[None, :] - tilt[:, None], jnp.log(huge(A)).astype(A.dtype)))
 
 
-def dominant(whitened: Submatrix, hessian: Submatrix, block: Array) -> tuple[Dominant, Array]:
+def dominant(reduced: Reduced) -> tuple[Dominant, Array]:
     """The largest eigenvalue of the sweep across the null space, and whether there is one."""
-    live, A = block >= 0, whitened.leading()
-    dimension = jnp.sum(live, dtype=jnp.int32)
-    spectra = jax.vmap(Spectrum.of, (0, None))(jnp.stack([hessian.leading(), A]), dimension)
+    block, live, A = reduced.columns.block, reduced.columns.live, reduced.matrix()
+    both = jnp.stack([reduced.hessian.leading(), A])
+    spectra = jax.vmap(Spectrum.of, (0, None))(both, reduced.columns.dimension)
     nullity = Spectrum(*(part[0] for part in spectra)).nullity()
     null = jnp.where(jnp.arange(len(A), dtype=jnp.int32)[None, :] < nullity, spectra.vectors[1], 0)
     levels = _levels(A, block)
@@ -59,9 +63,9 @@ def dominant(whitened: Submatrix, hessian: Submatrix, block: Array) -> tuple[Dom
     def unsure(state: tuple[Array, Array, Dominant]) -> Array:
         count, _, best = state
         rough = best.error > eps(A) ** 0.7 * jnp.maximum(jnp.abs(best.value), 1)
-        return (count == 0) | (rough & (count < _ROUNDS) & (nullity == 0))
+        return (count == 0) | (rough & (count < rounds) & (nullity == 0))
 
-    zero = jnp.zeros_like(A[0])
+    rounds, zero = int(min(max(_BUDGET / (25 * len(A) ** 3), 3), _ROUNDS)), jnp.zeros_like(A[0])
     vector = lax.complex(zero, zero)
     start = (jnp.int32(0), zero, Dominant(vector[0], vector, vector, zero, zero[0]))
     return lax.while_loop(unsure, attempt, start)[2], nullity > 0
@@ -79,12 +83,10 @@ def _eigenpair(S: Array, null: Array, live: Array, tilt: Array) -> Dominant:
     shifted = (
         jnp.stack([S, S.T]).astype(value.dtype) - shift * jnp.eye(len(S), dtype=value.dtype)[None]
     )
-    factors, _, order = lax.linalg.lu(shifted)
-    substitute = partial(lax.linalg.triangular_solve, factors, left_side=True)
+    factors, order = jax.vmap(lu)(shifted)
 
     def refine(_: Array, v: Array) -> Array:
-        v = substitute(jax.vmap(take)(v, order)[:, :, None], lower=True, unit_diagonal=True)
-        v = substitute(v)[:, :, 0]
+        v = jax.vmap(lu_solve)(factors, order, v)
         size = jnp.sum(jnp.abs(v.real) + jnp.abs(v.imag), axis=1, keepdims=True)
         return lax.complex(v.real / size, v.imag / size)
 
@@ -100,7 +102,7 @@ def _eigenpair(S: Array, null: Array, live: Array, tilt: Array) -> Dominant:
 
 
 def _by_lapack(S: Array) -> Array:
-    values = jnp.linalg.eigvals(S)
+    values = eigvals(S)
     return values[jnp.argmax(values.real**2 + values.imag**2)]
 
 
@@ -120,7 +122,7 @@ def _levels(A: Array, block: Array) -> Array:
     degree = jnp.sum(strength, axis=1) - jnp.diagonal(strength)
     diagonal = jnp.where(degree > 0, degree * (1 + 16 * eps(A)), 1)
     laplacian = jnp.where(jnp.eye(len(A), dtype=bool), diagonal[:, None], -strength)
-    return finite_part(jnp.linalg.solve(laplacian, jnp.sum(rises - rises.T, axis=1)))
+    return finite_part(solve(laplacian, jnp.sum(rises - rises.T, axis=1)))
 
 
 def _envelopes(vectors: Array, A: Array) -> Array:

@@ -13,33 +13,33 @@ from jaxcd._core.members import batch_max, rarely
 from jaxcd._core.numerics import divide, eps, matmul
 from jaxcd._linalg.eigen import start_vector
 from jaxcd._rates.dense.radius import Dominant, dominant
-from jaxcd._rates.dense.reduced import Submatrix, sweep_matrix
+from jaxcd._rates.dense.reduced import Reduced, sweep_matrix
 
 _PRODUCTS = 4
 
 
-def sweep_eigenvalue(A: Submatrix, hessian: Submatrix, block: Array) -> tuple[Dominant, Array]:
+def sweep_eigenvalue(reduced: Reduced) -> tuple[Dominant, Array]:
     """The dominant eigenvalue across the null space, and whether there is a null space."""
+    block, unit = reduced.columns.block, eps(reduced.multiple)
     n = len(block)
     whole, part = (partial(_krylov, size) for size in (n, 3 * n // 4))
-    if n < 16:
-        found = _ritz(whole(A, block))
+    # In a batch of small problems the faces often leave much of the window empty.
+    if 16 <= n <= 64 and reduced.whitened.slots is not None:
+        found = _ritz(lax.cond(batch_max(block[3 * n // 4] + 1) > 0, whole, part, reduced))
     else:
-        fills = batch_max(block[3 * n // 4] + 1) > 0
-        found = _ritz(lax.cond(fills, whole, part, A, block))
+        found = _ritz(whole(reduced))
     # A null space shows as an eigenvalue near 1.
-    sure = (found.error <= eps(A.matrix) ** 0.65) & (
-        jnp.abs(found.value) < 1 - eps(A.matrix) ** 0.2
-    )
-    return rarely(~sure, dominant, (A, hessian, block), (found, jnp.bool_(False)))
+    sure = (found.error <= unit**0.65) & (jnp.abs(found.value) < 1 - unit**0.2)
+    return rarely(~sure, dominant, (reduced,), (found, jnp.bool_(False)))
 
 
-def _krylov(size: int, A: Submatrix, block: Array) -> tuple[Array, ...]:
+def _krylov(size: int, reduced: Reduced) -> tuple[Array, ...]:
     """For a face of at most this size: `x`, `S x`, `S S x`, `w`, `w S` and the norm of `S`.
 
     `x` and `w` are a vector times the 8192nd power of `S`, on the right and on the left.
     """
-    S = P = sweep_matrix(A.leading(size), block[:size])
+    block = reduced.columns.block
+    S = P = sweep_matrix(reduced.matrix(size), block[:size])
     start = start_vector(size, S.dtype)
     # Double precision has the range for more squarings between two rescalings.
     for number, squarings in enumerate((6, 5) if eps(S) < 1e-10 else (2, 3, 3, 3)):

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, largest
-from jaxcd._kernels.step import scaled_step
+from jaxcd._kernels.step import step_within
 from jaxcd._rates.local.site import Site
+from jaxcd._sets.domain import Active
 
 _MOST_PROJECTIONS = 50
 
@@ -26,12 +27,21 @@ class Margin(NamedTuple):
     row: Array
 
 
+def normal_part(site: Site, g: Array) -> Array:
+    """The part of a gradient that the active constraints can balance."""
+    return g - site.face.tangent(site.scale * g) / site.scale
+
+
+def outward(on: Active, entry_weights: Array, row_weights: Array) -> tuple[Array, Array]:
+    """The weights of the active inequalities, with the signs of their multipliers."""
+    lower, upper, lo, hi = (side.astype(entry_weights.dtype) for side in on)
+    return (upper - lower) * entry_weights, (hi - lo) * row_weights
+
+
 def margin(site: Site, g: Array, entry_weights: Array, row_weights: Array) -> Margin:
     """The margin for the part of the gradient `g` that is normal to the face."""
-    domain, on, scale = site.face.domain, site.active, site.scale
-    bounds = (on.upper.astype(g.dtype) - on.lower.astype(g.dtype)) * entry_weights
-    rows = (on.hi.astype(g.dtype) - on.lo.astype(g.dtype)) * row_weights
-    g = g - site.face.tangent(scale * g) / scale
+    domain, on, scale, g = site.domain, site.active, site.scale, normal_part(site, g)
+    bounds, rows = outward(on, entry_weights, row_weights)
     if not domain.has_rows:
         return Margin(jnp.min(divide(-g, bounds, jnp.inf)), -g, rows)
 
@@ -44,7 +54,7 @@ def margin(site: Site, g: Array, entry_weights: Array, row_weights: Array) -> Ma
         first = count == 0
         pull = jnp.where(jnp.isfinite(t), t, divide(largest(scale * g), largest(scale * s_terms)))
         own, pull = jnp.where(first, 0, g), jnp.where(first, 1, pull)
-        step = scaled_step(cone, jnp.zeros_like(g), own + pull * s, scale**-2)
+        step = step_within(cone, own + pull * s, scale**-2)
         terms = domain.block_max(scale * (jnp.abs(own) + jnp.abs(pull) * s_terms))
         moved = domain.block_max(step.d / scale) > 64 * eps(g) * terms
         d = jnp.where(moved, step.d, 0)

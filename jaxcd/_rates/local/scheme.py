@@ -34,7 +34,7 @@ class Scheme(NamedTuple):
 
     @classmethod
     def of(cls, method: Any, setting: Setting, point: Point) -> "Scheme":
-        definite, turn, probabilities, kind = jnp.bool_(True), None, None, "joint"
+        definite, turn = jnp.bool_(True), None
         if isinstance(method, TaylorNewton) and method.order == 0:
             method = Jacobi(Newton(), method.step)
         if isinstance(method, TaylorNewton):
@@ -46,18 +46,15 @@ class Scheme(NamedTuple):
         for metric in metrics:
             definite &= jnp.all(jnp.isfinite(metric))
         count = blocks.num_blocks
-        if isinstance(method, Cyclic):
-            kind = "cyclic"
-            if method.order is not None:
-                places = jnp.arange(count, dtype=jnp.int32)
-                turn = jnp.full(count, -1, jnp.int32).at[method._order(count)].set(places)
-                definite &= jnp.all(turn >= 0)
-        elif isinstance(method, Randomized):
-            kind, probabilities = "random", method._probabilities(count, point.x.dtype)
+        if isinstance(method, Cyclic) and method.order is not None:
+            places = jnp.arange(count, dtype=jnp.int32)
+            turn = jnp.full(count, -1, jnp.int32).at[method._order(count)].set(places)
+            definite &= jnp.all(turn >= 0)
+        probabilities = None
+        if isinstance(method, Randomized):
+            probabilities = method._probabilities(count, point.x.dtype)
             definite &= jnp.all(probabilities > 0)
-        elif isinstance(method, Greedy):
-            kind = "greedy"
-        return cls(kind, blocks, metrics, method.step, turn, probabilities, definite)
+        return cls(kind_of(method), blocks, metrics, method.step, turn, probabilities, definite)
 
     @property
     def is_diagonal(self) -> bool:
@@ -74,15 +71,28 @@ class Scheme(NamedTuple):
         places = np.concatenate([family.entries.ravel() for family in self.blocks.families])
         return values if np.all(np.diff(places) > 0) else values[np.argsort(places)]
 
-    def dense(self) -> Array:
-        """`T^-1` as a matrix."""
-        size = sum(family.entries.size for family in self.blocks.families)
-        whole = jnp.zeros((size, size), self.metrics[0].dtype)
-        for family, metric in zip(self.blocks.families, self.metrics, strict=True):
-            table = family.entries
-            places = (table, table) if metric.ndim == 2 else (table[:, :, None], table[:, None, :])
-            whole = whole.at[places].set(metric, unique_indices=True)
-        return whole
+    def metric_on(self, entries: Array) -> Array:
+        """The rows and columns of `T^-1` with these distinct numbers."""
+        blocks, size = self.blocks, len(entries)
+        columns = np.empty_like(blocks.block_of_entry())
+        for family in blocks.families:
+            columns[family.entries] = np.arange(family.entries.shape[1])
+        owner, column = (jnp.asarray(v)[entries] for v in (blocks.block_of_entry(), columns))
+        family_of, place = (jnp.asarray(v)[owner] for v in (blocks.family, blocks.position))
+        matrix = jnp.zeros((size, size), self.metrics[0].dtype)
+        for number, metric in enumerate(self.metrics):
+            if metric.ndim == 2:
+                part = jnp.diag(metric[place, column])
+            else:
+                part = metric[place[:, None], column[:, None], column[None, :]]
+            inside = (family_of == number)[:, None] & (owner[:, None] == owner[None, :])
+            matrix = jnp.where(inside, part, matrix)
+        return matrix
+
+
+def kind_of(method: Any) -> str:
+    kinds = {Cyclic: "cyclic", Randomized: "random", Greedy: "greedy"}
+    return next((kind for family, kind in kinds.items() if isinstance(method, family)), "joint")
 
 
 def descent(rule: StepRule, top: Array) -> tuple[Array, Array]:
@@ -109,11 +119,14 @@ def shrinkage(gain: Array, share: Array, dimension: Array, power: int = 1) -> Ar
     return jnp.where(dimension == 0, 0, jnp.where(gain <= 0, jnp.inf, factor))
 
 
-def undrawn(scheme: Scheme, site: Site) -> Array:
-    """The largest chance that a step misses a block with an active inequality."""
-    assert scheme.probabilities is not None
-    on, domain = site.active, site.face.domain
-    rows = domain.absolute().normals((on.lo != on.hi).astype(site.x.dtype))
+def resting(scheme: Scheme, site: Site) -> Array:
+    """For each block, whether it has an active inequality."""
+    on = site.active
+    rows = site.domain.absolute().normals((on.lo != on.hi).astype(site.x.dtype))
     held = (on.lower != on.upper) | (rows > 0)
-    misses = 1 - scheme.probabilities[scheme.blocks.block_of_entry()]
-    return jnp.max(jnp.where(held, misses, 0)) ** scheme.blocks.num_blocks
+    return jnp.zeros(scheme.blocks.num_blocks, bool).at[scheme.blocks.block_of_entry()].max(held)
+
+
+def undrawn(probabilities: Array, resting: Array) -> Array:
+    """The largest chance that a step misses a block that is `resting`."""
+    return jnp.max(jnp.where(resting, 1 - probabilities, 0)) ** len(resting)

@@ -6,58 +6,57 @@ As with dense matrices, `A = F'HF` is the Hessian on the face where the scaling 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcd._core.numerics import divide, eps, largest, probes, select
 from jaxcd._linalg.krylov import conjugate_gradient
 from jaxcd._linalg.lowest import Lowest
-from jaxcd._methods.base import Setting
-from jaxcd._rates.local.scheme import Scheme, descent, shrinkage, undrawn
-from jaxcd._rates.local.site import Site
+from jaxcd._rates.figures import Figures, Speed
+from jaxcd._rates.local.scheme import descent, resting, shrinkage, undrawn
 from jaxcd._rates.local.slopes import root, with_slope
 from jaxcd._rates.local.verdict import Curvature
-from jaxcd._rates.matrix_free.products import End, Products, low_end, refine
+from jaxcd._rates.matrix_free.products import End, Products
 from jaxcd._rates.matrix_free.sweep import cyclic_figures
-from jaxcd._rates.results import Figures, RandomRate
+from jaxcd._rates.results import RandomRate
 
 
-def analyse(setting: Setting, site: Site, scheme: Scheme) -> tuple[Figures, Curvature]:
-    """The figures of the method, and the curvature by which to judge the point."""
-    products = Products(setting, site, scheme)
-    weights = jnp.ones_like(site.x)
-    if scheme.probabilities is not None:
-        weights = scheme.probabilities[scheme.blocks.block_of_entry()]
-    half = jnp.sqrt(lax.stop_gradient(weights))
-    low = low_end(lambda z: half * products.A(half * z), products.whitening.restrict, site.x)
-    if scheme.kind == "cyclic":
-        figures = cyclic_figures(products, low)
-    elif scheme.kind == "joint":
-        figures = _joint(products, low)
-    else:
-        figures = _drawn(products, low, weights)
-
-    empty = site.face.dimension() == 0
-    singular = low.singular & ~empty
-    rate = figures.transverse
-    figures = figures._replace(iterate=jnp.where(singular, jnp.maximum(rate, 1), rate))
-    names = ("iterate", "transverse", "objective", "one_step", "bound")
-    zeroed: dict[str, Any] = {name: jnp.where(empty, 0, getattr(figures, name)) for name in names}
+def figures_of(products: Products, low: End) -> Figures:
+    """`low` is the low end of the spectrum of `A`, weighted by the probabilities of any draws."""
+    scheme, empty = products.scheme, products.site.face.dimension() == 0
+    by_kind = {"cyclic": cyclic_figures, "joint": _joint, "greedy": _drawn, "random": _drawn}
+    figures = by_kind[scheme.kind](products, low)
+    speed = figures.speed
     figures = figures._replace(
-        **zeroed,
-        trusted=empty | (figures.trusted & low.is_clear()),
+        iterate=jnp.where(low.singular, jnp.maximum(speed.rate, 1), speed.rate)
     )
-    face, scale = site.face, site.scale
+    names = ("iterate", "objective", "one_step", "bound")
+    zeroed: dict[str, Any] = {name: jnp.where(empty, 0, getattr(figures, name)) for name in names}
+    trusted = (empty | (speed.trusted & low.is_clear())) & scheme.definite
+    speed = speed._replace(rate=jnp.where(empty, 0, speed.rate), trusted=trusted)
+    return figures._replace(speed=speed, **zeroed)
+
+
+def curvature_of(products: Products, low: End) -> Curvature:
+    """The curvature by which to judge the point."""
+    face, scale = products.site.face, products.site.scale
+    empty = face.dimension() == 0
+
+    def reduced(u: Array) -> Array:
+        return face.tangent(scale * products.hessian(scale * u))
 
     def solve(b: Array, rounding: Array) -> Array:
-        def reduced(u: Array) -> Array:
-            return face.tangent(scale * products.hessian(scale * face.tangent(u)))
-
         size = largest(b)
         b = jnp.where(size > rounding, divide(b, size), 0)
-        return size * conjugate_gradient(reduced, b, 20_000)
+        return size * face.tangent(conjugate_gradient(reduced, b, products.most_products))
 
-    least = jnp.where(empty, 1, divide(low.found.value, low.found.norm))
-    return figures, Curvature(solve, least, empty | (low.found.value >= -low.noise), singular)
+    return Curvature(
+        solve=solve,
+        least=jnp.where(empty, 1, divide(low.found.value, low.found.norm)),
+        null=products.whitening.expand(products.half * low.null) / scale,
+        convex=empty | (low.found.value >= -low.noise),
+        singular=low.singular & ~empty,
+        clear=empty | low.is_clear(),
+    )
 
 
 class _Extreme(NamedTuple):
@@ -66,19 +65,18 @@ class _Extreme(NamedTuple):
     residual: Array
 
 
-def _extreme(products: Products, found: Lowest, value: Array, weights: Array) -> _Extreme:
+def _extreme(products: Products, found: Lowest, value: Array) -> _Extreme:
     """An eigenvalue of the weighted `A`, with the slope of its Rayleigh quotient."""
-    v = products.move(jnp.sqrt(lax.stop_gradient(weights)) * found.vector)
-    quotient = divide(products.curvature(v, v), products.metric(v / weights, v))
+    v = products.move(products.half * found.vector)
+    quotient = divide(products.curvature(v, v), products.metric(v / products.weights, v))
     return _Extreme(with_slope(value, quotient), v, found.residual)
 
 
-def _high_end(products: Products, weights: Array) -> _Extreme:
+def _high_end(products: Products) -> _Extreme:
     """The rate is `value - 1`, so that it is the distance from 2 that must be accurate."""
-    half, restrict = jnp.sqrt(lax.stop_gradient(weights)), products.whitening.restrict
-    start = restrict(probes(1, len(half), half.dtype)[0])
-    found = refine(lambda z: 2 * z - half * products.A(half * z), restrict, start)
-    return _extreme(products, found, 2 - found.value, weights)
+    start = products.whitening.restrict(probes(1, len(products.half), products.half.dtype)[0])
+    found = products.refine(lambda z: 2 * z - products.A(z), start, products.most_products)
+    return _extreme(products, found, 2 - found.value)
 
 
 def _radius(low: _Extreme, high: _Extreme) -> tuple[Array, Array, Array]:
@@ -91,19 +89,20 @@ def _radius(low: _Extreme, high: _Extreme) -> tuple[Array, Array, Array]:
 
 
 def _joint(products: Products, end: End) -> Figures:
-    ones = jnp.ones_like(end.null)
-    low, high = _extreme(products, end.found, end.found.value, ones), _high_end(products, ones)
+    low, high = _extreme(products, end.found, end.found.value), _high_end(products)
     rate, mode, trusted = _radius(low, high)
     accepted, gain = descent(products.scheme.rule, high.value)
     bound = jnp.where(accepted, rate**2, shrinkage(gain, low.value, jnp.int32(1)))
-    return Figures(rate, rate, rate**2, rate**2, bound, accepted, trusted, jnp.bool_(False), mode)
+    speed = Speed(rate, trusted, low.value, high.value)
+    return Figures(speed, rate, rate**2, rate**2, bound, accepted, jnp.bool_(False), mode)
 
 
-def _drawn(products: Products, end: End, weights: Array) -> Figures:
+def _drawn(products: Products, end: End) -> Figures:
     """`Randomized` and `Greedy`. The exact rate of the objective would need a matrix."""
     scheme, site = products.scheme, products.site
-    count, low = scheme.blocks.num_blocks, _extreme(products, end.found, end.found.value, weights)
-    accepted, gain = descent(scheme.rule, products.block_top())
+    count, low = scheme.blocks.num_blocks, _extreme(products, end.found, end.found.value)
+    top = products.block_top()
+    accepted, gain = descent(scheme.rule, top)
     trusted, mode, extras = low.residual <= low.value / 100, low.move, None
     if scheme.kind == "greedy":
         moving = jnp.zeros(count, bool).at[scheme.blocks.block_of_entry()].max(site.face.free)
@@ -112,16 +111,15 @@ def _drawn(products: Products, end: End, weights: Array) -> Figures:
         loss = gain * low.value
     bound = jnp.where(gain <= 0, jnp.inf, _power(loss, count))
     rate = root(bound)
-    if scheme.kind == "random":
+    if scheme.probabilities is not None:
         # The eigenvalues are at most the largest of a block, which rarely leaves the top in doubt.
         rate = _power(low.value, count)
-        trusted &= products.block_top() < 2 - low.value
-        nan, floor = jnp.full_like(rate, jnp.nan), count * jnp.min(weights)
-        extras = RandomRate(nan, undrawn(scheme, site), nan, floor, jnp.bool_(False))
+        trusted &= top < 2 - low.value
+        waiting = undrawn(scheme.probabilities, resting(scheme, site))
+        extras = RandomRate.local(jnp.full_like(rate, jnp.nan), waiting, scheme.probabilities)
     trusted &= eps(rate) / 2 <= jnp.abs(1 - rate) / 100
-    return Figures(
-        rate, rate, bound, bound, bound, accepted, trusted, jnp.bool_(True), mode, extras
-    )
+    speed = Speed(rate, trusted, jnp.zeros_like(top), top)
+    return Figures(speed, rate, bound, bound, bound, accepted, jnp.bool_(True), mode, extras)
 
 
 def _power(loss: Array, count: int) -> Array:

@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxcd._core.numerics import eps, finite_part, largest, matmul, take
 from jaxcd._core.tree import replace
+from jaxcd._linalg.factors import inverse_factor
 from jaxcd._linalg.sparse import Sparse
 from jaxcd._linalg.sparse_input import Compressed
 from jaxcd._methods.scalings import check_dense_blocks
-from jaxcd._objectives.base import Model, Point
-from jaxcd._objectives.quadratic import QuadraticModel
+from jaxcd._objectives.base import Model, Objective, Point
+from jaxcd._objectives.quadratic import Quadratic, QuadraticModel
 from jaxcd._rates.local.scheme import Scheme
-from jaxcd._rates.local.site import Site
-from jaxcd._sets.face import Face
+from jaxcd._rates.local.site import Site, face_of
 from jaxcd._sets.partition import Partition
 
 Operator = Callable[[Array], Array]
@@ -51,7 +50,7 @@ class Whitening(NamedTuple):
     def of(cls, site: Site, scheme: Scheme) -> "Whitening":
         if scheme.kind == "joint" and scheme.is_diagonal:
             scale = lax.rsqrt(lax.stop_gradient(scheme.diagonal()))
-            tangent = Face.of(site.face.domain, site.active, scale).tangent
+            tangent = face_of(site.domain, site.active, scale).tangent
             return cls(lambda z: scale * tangent(z), lambda v: tangent(scale * v), tangent, [])
         blocks, metrics = scheme.blocks, lax.stop_gradient(scheme.metrics)
         check_dense_blocks(blocks)
@@ -76,9 +75,13 @@ def _factor(site: Site, entries: np.ndarray, metric: Array) -> Array:
     inner = matmul(projector, matmul(scale[:, :, None] * metric * scale[:, None, :], projector))
     size = jnp.max(jnp.abs(inner), axis=(1, 2), keepdims=True)
     has_room = jnp.trace(projector, axis1=1, axis2=2)[:, None, None] > 0.5
-    lower = jnp.linalg.cholesky(inner + jnp.where(has_room, size, 1) * (eye - projector))
-    factor = scale[:, :, None] * solve_triangular(lower, projector, lower=True).mT
+    inverse = jax.vmap(inverse_factor)(inner + jnp.where(has_room, size, 1) * (eye - projector))
+    factor = scale[:, :, None] * matmul(inverse, projector).mT
     return jnp.where(has_room, factor, 0)
+
+
+def has_sparse_hessian(objective: Objective) -> bool:
+    return isinstance(objective, Quadratic) and isinstance(objective.Q, Compressed)
 
 
 def sparse_hessian(model: Model) -> Compressed | None:

@@ -8,12 +8,12 @@ from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, largest, matmul, probes, when
 from jaxcd._linalg.arnoldi import arnoldi
+from jaxcd._rates.figures import Figures, Speed
 from jaxcd._rates.local.scheme import descent
 from jaxcd._rates.local.slopes import with_slope
 from jaxcd._rates.matrix_free import young
 from jaxcd._rates.matrix_free.operators import Triangle, by_blocks, sparse_hessian
-from jaxcd._rates.matrix_free.products import End, Products, low_end
-from jaxcd._rates.results import Figures
+from jaxcd._rates.matrix_free.products import End, Products
 
 ONE_STEP_LIMIT = 16_384
 """The most variables for `one_step`, whose search takes far more sweeps than the rate's."""
@@ -46,7 +46,8 @@ def cyclic_figures(products: Products, low: End) -> Figures:
     # These two have no slope here, which must not pass for a slope of zero.
     one_step, bound = (with_slope(v.astype(rate.dtype), rate * jnp.nan) for v in (one_step, bound))
     trusted = error + eps(rate) / 2 <= jnp.abs(1 - rate) / 100
-    return Figures(rate, rate, rate**2, one_step, bound, accepted, trusted, jnp.bool_(False), mode)
+    speed = Speed(rate, trusted, jnp.zeros_like(top), top)
+    return Figures(speed, rate, rate**2, one_step, bound, accepted, jnp.bool_(False), mode)
 
 
 def _young(products: Products, low: End, top: Array) -> tuple[Array, Array, Array, Array]:
@@ -82,7 +83,8 @@ def _eigenpair(products: Products, low: End) -> _Pair:
             image = whitening.restrict(z - triangle.solve(whitening, products.A(z)))
             return image - jnp.sum(null * image) * null
 
-        value, vector, image = arnoldi(sweep, start - jnp.sum(null * start) * null, 1e-9)
+        start -= jnp.sum(null * start) * null
+        value, vector, image = arnoldi(sweep, start, 1e-9, products.most_sweeps, products.bar)
         residual = jnp.linalg.norm(image - value * vector) + eps(null) ** 0.85
         return vector.real + vector.imag + noise, (value, vector, residual)
 
@@ -130,6 +132,6 @@ def _one_step(products: Products) -> Array:
         z = backward.solve(whitening, by_blocks(blocks, roots, z))
         return by_blocks(blocks, roots, forward.solve(whitening, products.A(z)))
 
-    end = low_end(gain, whitening.restrict, products.site.x)
+    end = products.search(gain, products.most_sweeps // 2)
     sure = end.is_clear() & (end.found.residual <= end.found.value / 100)
     return jnp.where(sure, jnp.maximum(1 - end.found.value, 0), jnp.nan)
