@@ -1,0 +1,64 @@
+"""Both back ends meet one contract on planted problems. `python -m tests.planted` runs more."""
+
+import itertools
+
+import pytest
+from planted import MODES, SETS, Case, run
+from planted.judge import HEAVY_DERIVATIVE
+
+from jaxcd._kernels import using
+
+DTYPES = ("float64", "float32")
+
+
+def native_cases():
+    """Every set in both precisions. The objectives, calls and modes take turns."""
+    objectives = ("quadratic", "squares", "project", "sparse-quadratic", "sparse-squares")
+    turns = zip(
+        itertools.product(SETS, DTYPES),
+        itertools.cycle(objectives),
+        itertools.cycle(("vmap", "single", "shared")),
+        itertools.cycle(("forward", "reverse")),
+    )
+    yield from (Case(name, fun, dtype, call, mode) for (name, dtype), fun, call, mode in turns)
+    for name, mode in zip(("polyhedron", "priced", "l1", "section"), MODES[3:], strict=True):
+        yield Case(name, "quadratic", mode=mode)
+    yield Case("polyhedron", "quadratic", "float32", "vmap", "reverse")
+    yield Case("inequalities", "quadratic", "float64", "eager", "reverse")
+    yield Case("kinked-product", "linear-model", "float64", "vmap", "forward")
+    yield Case("product", "function", "float32", "single", "reverse")
+    yield Case("box", "sparse-squares", mode="reverse", grow=40)
+    yield Case("section", "quadratic", mode="forward", grow=40)
+    yield Case("sparse", "sparse-quadratic", mode="reverse", grow=40)
+
+
+JAX_CASES = [
+    Case("polyhedron", "quadratic", "float32", "vmap", "reverse"),
+    Case("kinked-product", "quadratic", "float64", "single", "forward"),
+    Case("box", "squares", "float64", "vmap", "reverse"),
+    Case("simplices", "project", "float32", "vmap", "forward"),
+    Case("sparse", "sparse-quadratic", "float64", "vmap", "none"),
+]
+CASES = [("native", case) for case in native_cases()] + [("jax", case) for case in JAX_CASES]
+
+
+def name(value):
+    return value if isinstance(value, str) else " ".join(map(str, list(vars(value).values())[:6]))
+
+
+@pytest.mark.parametrize(("backend", "case"), CASES, ids=name)
+def test_planted_problems(backend, case):
+    count = 8 if case.grow > 1 or case.call == "eager" else 400
+    with using(backend):
+        report = run(case, count)
+    details = "\n\n".join([str(report), *report.samples])
+    heavy = sum(count for (_, rule), count in report.rules.items() if rule == HEAVY_DERIVATIVE)
+    assert report.wrong == heavy, details  # those have the test below
+    assert report.gave_up <= count // 50, details
+    assert report.derivatives >= count // 8 or not case.order, details
+
+
+@pytest.mark.xfail(strict=True, reason="the derivative's load goes through the normal equations")
+def test_derivatives_with_heavy_rows_of_least_squares():
+    report = run(Case("box", "squares", mode="reverse"), 500)
+    assert report.wrong == 0, "\n\n".join([str(report), *report.samples])
