@@ -217,7 +217,11 @@ FAMILIES = (
     Family("boxes", "batches over boxes", 5, BOXES, boxes),
     Family("many-nnls", "many right-hand sides of one NNLS", 5, RIGHT_HAND_SIDES, right_hand_sides),
     Family(
-        "simplices", "projections on simplices", 10, ((65536, 8), (4096, 256), (1024, 1024)), simplices
+        "simplices",
+        "projections on simplices",
+        10,
+        ((65536, 8), (4096, 256), (1024, 1024)),
+        simplices,
     ),
     Family("eager", "one eager call", 1.5, ((15, 5), (30, 10), (60, 20)), eager),
     Family("warm", "a slowly changing problem", 2, DRIFTING, warm_starts),

@@ -8,8 +8,8 @@
 namespace jaxcd::dense {
 
 // Whether least squares should come here because `sharers` members of a batch have one dense A, and
-// so pay for A'A only once. Each then costs about one small factorisation, where a method that works
-// on A alone makes dozens of passes over it.
+// so pay for A'A only once. Each then costs about one small factorisation, where a method that
+// works on A alone makes dozens of passes over it.
 template <class T>
 bool suits_shared(const Objective<T>& objective, const Domain<T>& domain, Index sharers) {
   constexpr double kPasses = 40, kFactorisation = 1.0 / 24, kGram = 1.0 / 8;
@@ -21,8 +21,8 @@ bool suits_shared(const Objective<T>& objective, const Domain<T>& domain, Index 
   }
   const auto order = static_cast<double>(domain.size + domain.rows);
   const auto stored = static_cast<double>(matrix.stored());
-  return sharers > 1 &&
-         kGram * stored * order / sharers + kFactorisation * order * order * order < kPasses * stored;
+  return sharers > 1 && kGram * stored * order / sharers + kFactorisation * order * order * order <
+                            kPasses * stored;
 }
 
 template <class T>
