@@ -1,7 +1,7 @@
 """The native solvers for dense and for separable problems, called as operations.
 
-Answers are checked by the conditions of optimality in extended precision, entry by entry, or against
-closed forms and exact arithmetic.
+Answers are checked by the conditions of optimality in extended precision, entry by entry, or
+against closed forms and exact arithmetic.
 """
 
 from fractions import Fraction
