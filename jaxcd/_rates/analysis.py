@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcd._core.numerics import DENSE_LIMIT, divide, eps, finite_part, when
 from jaxcd._core.progress import Bar
 from jaxcd._core.variables import Variables
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._rates.dense.everywhere import global_bounds
 from jaxcd._rates.figures import Figures
 from jaxcd._rates.local.site import Site
@@ -46,7 +47,8 @@ def rate_of_study(study: Study) -> Rate:
     if figures.random is not None and study.window is not None and len(site.x) <= DENSE_LIMIT:
         figures = figures._replace(random=global_bounds(arguments, site, figures.random))
     estimates = _estimates(study, figures.speed.rate)
-    alone, variables = study.blocks.num_blocks == 1, arguments.product.variables
+    alone = study.blocks.num_blocks == 1 and not isinstance(arguments.method, Pairwise)
+    variables = arguments.product.variables
     return _assemble(site, figures, face.verdict, face.definite, estimates, alone, variables)
 
 

@@ -12,6 +12,7 @@ from jaxcd._core.numerics import divide, eps, largest, matmul, probes, require_d
 from jaxcd._core.tree import replace
 from jaxcd._linalg.factors import eigh, inverse_factor
 from jaxcd._methods.base import Method
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.scalings import Explicit
 from jaxcd._objectives.quadratic import Quadratic
 from jaxcd._rates.api import read_rate_arguments
@@ -61,6 +62,8 @@ def rate_bounds(
         raise ValueError(
             "`method` needs a scaling that does not use the Hessian, such as Cyclic(Fixed(T))."
         )
+    if isinstance(method, Pairwise):
+        raise TypeError("`method`: no bounds are known for Pairwise. Use `rate` at U and at L.")
     return _bounds(arguments, as_array(U, "U"), as_array(L, "L"))
 
 

@@ -9,6 +9,8 @@ from jax import Array
 from jaxcd._core.numerics import matmul, require_dense
 from jaxcd._rates.analysis import rate_of_study
 from jaxcd._rates.dense.basis import Basis, Window
+from jaxcd._rates.dense.pairs import Pairs
+from jaxcd._rates.dense.pairwise import mean_step
 from jaxcd._rates.dense.reduced import Frame, step_matrix
 from jaxcd._rates.local.margin import margin
 from jaxcd._rates.local.scheme import Scheme
@@ -36,9 +38,12 @@ def _matrices(arguments: Arguments, site: Site, grad: Array, rate: Rate) -> Loca
     setting, ones = arguments.problem().setting(), jnp.ones_like(site.x)
     scheme = Scheme.of(arguments.method, setting, site.point)
     basis = Basis.of(setting.domain, face_of(site.domain, site.active, ones), ones, scheme)
-    hessian = basis.reduce(basis.cut_hessian(setting.model, site.point)).leading()
-    E, scaling = basis.matrix(), Frame.of(basis, scheme).scaling()
+    part, frame = basis.cut_hessian(setting.model, site.point), Frame.of(basis, scheme)
+    E, hessian, scaling = basis.matrix(), basis.reduce(part).leading(), frame.scaling()
     iteration = step_matrix(scheme, basis.columns, matmul(scaling, hessian))
+    if scheme.kind == "pairs":
+        pairs = Pairs.of(arguments.method, setting, scheme, frame, part, ones)
+        iteration, scaling = mean_step(pairs, hessian), jnp.full_like(scaling, jnp.nan)
 
     whole = jax.lax.stop_gradient(setting.domain)
     found, slopes = margin(site, grad, ones, jnp.ones_like(whole.lo)), site.piece.slopes(whole)

@@ -64,7 +64,7 @@ class Rate:
     For a random method read `objective`, whose square root is the factor of the error's mean size.
 
     Attributes:
-        iterate: The spectral radius of the step's linearisation; for `Randomized`, of its mean.
+        iterate: The spectral radius of the step's linearisation; for random moves, of its mean.
         objective: The asymptotic factor of `f - f*`, or of its expectation.
         one_step: The worst factor of `f - f*` over one step on the face.
         transverse: `iterate` across the null space of a `singular` Hessian, or else `iterate`.
@@ -165,8 +165,8 @@ class LocalModel:
         basis: `E`, whose first columns are an orthonormal basis of the face, in order of update.
         block: The number of the block of each column of `E`, and -1 for the padding.
         hessian: `E'HE`.
-        scaling: `(E'T^-1 E)^-1`.
-        iteration: The matrix `M` of one unit step: its mean for `Randomized`, NaN for `Greedy`.
+        scaling: `(E'T^-1 E)^-1`. NaN for `Pairwise`, where each pair has its own.
+        iteration: The matrix `M` of one unit step: its mean for random moves, NaN for `Greedy`.
         full_iteration: `E M E'`, which acts on the flattened `x - x*`.
         rate: The `Rate`.
     """

@@ -16,6 +16,7 @@ from jaxcd._core.inputs import is_traced
 from jaxcd._core.numerics import DENSE_LIMIT, anywhere
 from jaxcd._core.progress import Bar
 from jaxcd._core.tree import replace
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._rates.dense.basis import Window
 from jaxcd._rates.dense.face import DenseFace
 from jaxcd._rates.local.doubts import Doubts, find_doubts
@@ -77,7 +78,7 @@ class Study(NamedTuple):
         site, needed = _holding(self.site, active)
         window = self.window
         if self.is_known and window is not None and np.any(np.array(needed) > window):
-            window = _fitted_window(self.arguments, site, needed)
+            window = _fitted_window(self.arguments, site, needed) or window
         return Study.of(self.arguments, site, window, self.bar)
 
     def of_method(self, method: Any, merging: Any = None) -> "Study":
@@ -97,6 +98,8 @@ def with_study(arguments: Arguments, use: Callable[[Study], T], bar: Bar | None 
     site, needed = find_site(arguments)
 
     def by(window: Window | None) -> T:
+        if window is None and isinstance(arguments.method, Pairwise):
+            window = Window(*[min(_SMALL, len(site.x))] * 2)  # overflows: its rates need matrices
         return use(Study.of(arguments, site, window, bar))
 
     size = len(site.x)

@@ -16,6 +16,7 @@ from jaxcd._linalg.factors import eigh, inverse_factor
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.greedy import Greedy
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.rules import scalar
 from jaxcd._methods.scaled import ScaledMethod
 from jaxcd._methods.taylor_newton import TaylorNewton
@@ -99,7 +100,7 @@ def covariance(
         x: The solution or an estimate of it, such as the last iterate of `minimize`.
         constraint: A set, `None`, or a pytree of these that is a prefix of `x`.
         samples: Arrays with a leading sample axis, from which `H` and `C` are estimated.
-        method: Any method but `Auto` and `Greedy`. The default is `Cyclic()`.
+        method: Any method but `Auto`, `Greedy` and `Pairwise`. The default is `Cyclic()`.
         blocks: As in `solve`.
         chunk_size: How many samples are differentiated at once.
 
@@ -109,10 +110,10 @@ def covariance(
     0.200
     """
     method = Cyclic() if method is None else method
-    if not isinstance(method, ScaledMethod | TaylorNewton) or isinstance(method, Greedy):
+    if not isinstance(method, ScaledMethod | TaylorNewton) or isinstance(method, Greedy | Pairwise):
         raise TypeError(
-            f"`method` must have a linear step, like Cyclic() or Jacobi(), unlike {method!r}. The "
-            "covariance of the estimator is the same for all methods."
+            f"`method` must take linear steps on whole blocks, like Cyclic(), unlike {method!r}. "
+            "The covariance of the estimator is the same for all methods."
         )
     product, leaves = read_product(constraint, x, "x")
     variables = product.variables

@@ -12,6 +12,7 @@ from jaxcd._core.tree import replace
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.greedy import Greedy
 from jaxcd._methods.jacobi import Jacobi
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.randomized import Randomized
 from jaxcd._rates.study import Study
 from jaxcd._tuning.blocks import can_merge, merge
@@ -66,10 +67,14 @@ class Survey(NamedTuple):
     def rivals(self) -> list[Any]:
         """The block methods with their defaults, but for the given one and any too costly."""
         study = self.study
-        if max(family.entries.shape[1] for family in study.blocks.families) > DENSE_LIMIT:
-            return []
         affordable = study.window is None or study.window.columns <= _COSTLY
-        methods = [Cyclic(), Greedy(), Jacobi()] + [Randomized()] * affordable
+        methods: list[Any] = [Cyclic(), Greedy(), Jacobi()] + [Randomized()] * affordable
+        if study.blocks.num_blocks == 1:  # all of these are then Newton's method
+            group, *others = study.site.domain.groups
+            is_section = not others and group.n == group.k == group.equations == 1
+            methods = [Pairwise()] * (is_section and affordable and study.window is not None)
+        elif max(family.entries.shape[1] for family in study.blocks.families) > DENSE_LIMIT:
+            methods = []
         return [method for method in methods if not _is_same(method, study.arguments.method)]
 
     def weigh(self, study: Study, tune: bool = True) -> list[Option]:

@@ -8,6 +8,7 @@ from jaxcd._core.tree import replace
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import GradientProjection
 from jaxcd._methods.greedy import Greedy
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.randomized import Randomized
 from jaxcd._methods.scalings import Newton
 from jaxcd._sets.partition import Merging, Partition
@@ -22,7 +23,7 @@ _WIDEST = 64
 def can_merge(method: Any) -> bool:
     """Whether larger blocks give the method more curvature, and it has a rate to show for it."""
     is_newton = isinstance(getattr(method, "scaling", None), Newton)
-    return is_newton and not isinstance(method, GradientProjection | Greedy)
+    return is_newton and not isinstance(method, GradientProjection | Greedy | Pairwise)
 
 
 def heaviest(blocks: Partition, shares: np.ndarray) -> list[int]:

@@ -189,7 +189,7 @@ def _remarks(rate: Rate) -> list[str]:
     if rate.doubtful:
         remarks.append(
             f"{report.count(rate.doubtful, 'constraint')} in doubt: the rate is estimated at "
-            f"{show_rate(rate.held)} with all held, and {show_rate(rate.released)} with all released."
+            f"{show_rate(rate.held)} with all held, and {show_rate(rate.released)} with none."
         )
     if rate.singular:
         remarks.append("The Hessian is singular on the face: the rates are across its null space.")

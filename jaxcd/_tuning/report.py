@@ -27,9 +27,10 @@ def headline(rate: Rate, given: Option, accuracy: float) -> str:
     if passes == math.inf:
         return f"Rate {figure} a pass: {name} does not converge."
     is_bound = given.is_bound or not given.unit_steps
-    doubt = "" if rate.strictly_complementary else " (an estimate)"
+    doubt = " (an estimate)" * (not rate.strictly_complementary)
+    doubt = doubt if given.trusted else " (not trusted)"
     return (
-        f"Rate {'at most ' * is_bound}{figure} a pass{doubt if given.trusted else ' (not trusted)'}: "
+        f"Rate {'at most ' * is_bound}{figure} a pass{doubt}: "
         f"{name} needs {'at most' if is_bound else 'about'} {_passes(passes)} to shrink the error "
         f"by {accuracy:g}."
     )

@@ -10,7 +10,7 @@ from rate_reference import OnFace, box_problem, central_difference, radius, trid
 
 import jaxcd
 from jaxcd._linalg.eigen import by_qr
-from jaxcd._rates import analysis
+from jaxcd._rates import study
 from jaxcd._rates.dense.radius import by_projection
 
 SIDE = 33
@@ -28,8 +28,9 @@ def rate(H, x, method):
     return jaxcd.rate(jaxcd.Quadratic(H, q), x, jaxcd.NonNegative(), method=method)
 
 
-def test_cyclic_on_grids():
+def test_cyclic_on_grids(monkeypatch):
     """All the matrices store the nine-point pattern, and so share one compilation."""
+    monkeypatch.setattr(study, "SPARSE_LIMIT", 10)
     pattern = np.argwhere((GRID + SECOND).toarray())
 
     def cyclic(H, x, relaxation=1.0):
@@ -77,7 +78,7 @@ def test_jacobi_on_a_grid_with_its_slope():
 
 
 def test_sweep_on_simplices_without_a_stored_hessian(monkeypatch):
-    monkeypatch.setattr(analysis, "DENSE_LIMIT", 10)
+    monkeypatch.setattr(study, "DENSE_LIMIT", 10)
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((20, 15)), rng.dirichlet(np.ones(3), 5)
     order, along = [3, 1, 0, 4, 2], rng.standard_normal((20, 15))
@@ -97,7 +98,7 @@ def test_sweep_on_simplices_without_a_stored_hessian(monkeypatch):
 
 
 def test_random_draws_give_the_worst_draw_as_a_bound(monkeypatch):
-    monkeypatch.setattr(analysis, "DENSE_LIMIT", 10)
+    monkeypatch.setattr(study, "DENSE_LIMIT", 10)
     rng = np.random.default_rng(1)
     (H, _, x), p = box_problem(rng, 14, 3), rng.uniform(1, 2, 14)
     r = rate(H, x, jaxcd.Randomized(probabilities=p))

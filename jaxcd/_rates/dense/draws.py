@@ -12,13 +12,13 @@ from jaxcd._rates.dense.basis import Columns
 from jaxcd._rates.dense.spectrum import Spectrum, is_accurate
 from jaxcd._rates.local.slopes import with_slope
 
-_BUDGET = 1e12
+BUDGET = 1e12
 """The most arithmetic for one search among matrices."""
 
 
 def most_products(A: Array) -> int:
     """How often a search may apply a map that takes a few products of matrices like `A`."""
-    return int(min(max(_BUDGET / (8 * len(A) ** 3), 12), 2000))
+    return int(min(max(BUDGET / (8 * len(A) ** 3), 12), 2000))
 
 
 def expected_objective(

@@ -16,6 +16,7 @@ from jaxcd._methods.jacobi import Jacobi
 from jaxcd._methods.randomized import Randomized
 from jaxcd._rates.dense.basis import Basis, Submatrix, Window
 from jaxcd._rates.dense.figures import figures_of, speed_of
+from jaxcd._rates.dense.pairs import Pairs
 from jaxcd._rates.dense.reduced import Frame, Reduced
 from jaxcd._rates.dense.spectrum import Spectrum
 from jaxcd._rates.figures import Figures, Speed
@@ -90,7 +91,13 @@ def _reduce(arguments: Arguments, site: Site, window: Window) -> tuple[Frame, Re
     scheme = Scheme.of(arguments.method, setting, site.point)
     basis = Basis.of(setting.domain, site.face, site.scale, scheme, window)
     frame = Frame.of(basis, scheme)
-    reduced = Reduced.of(frame, scheme, site, basis.cut_hessian(setting.model, site.point))
+    part = basis.cut_hessian(setting.model, site.point)
+    reduced = Reduced.of(frame, scheme, site, part)
+    if scheme.kind == "pairs":
+        pairs = Pairs.of(arguments.method, setting, scheme, frame, part, site.scale)
+        pairs = replace(pairs, top=jnp.where(basis.fits, pairs.top, jnp.nan))
+        reduced = replace(reduced, pairs=pairs)
+        frame = Frame(basis, basis.columns.live.astype(site.x.dtype))
     if window.entries == basis.size:
         return frame, reduced
     # Plain matrices let faces of all kinds share the later stages.

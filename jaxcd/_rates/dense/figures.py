@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxcd._core.numerics import divide, eps, largest, matmul
 from jaxcd._rates.dense import draws
 from jaxcd._rates.dense.basis import Columns
+from jaxcd._rates.dense.pairwise import pairwise_figures
 from jaxcd._rates.dense.radius import Dominant, tilted
 from jaxcd._rates.dense.reduced import Reduced, earlier, sweep_matrix
 from jaxcd._rates.dense.spectrum import Spectrum, distance_from_one, is_accurate
@@ -193,4 +194,5 @@ _BY_KIND: dict[str, Callable[[Reduced, Array], Figures]] = {
     "joint": _joint,
     "greedy": _greedy,
     "random": _random,
+    "pairs": pairwise_figures,
 }

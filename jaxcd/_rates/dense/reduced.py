@@ -64,6 +64,7 @@ class Reduced:
     resting: Any  # for each block, whether it lies on an inequality
     definite: Array
     kind: str = static()
+    pairs: Any = None  # the `Pairs` of `Pairwise`, which has no one scaling
 
     @classmethod
     def of(cls, frame: Frame, scheme: Scheme, site: Site, part: Submatrix) -> "Reduced":

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,9 +13,11 @@ from jaxcd._methods.cyclic import Cyclic
 from jaxcd._methods.gradient_projection import one_block
 from jaxcd._methods.greedy import Greedy
 from jaxcd._methods.jacobi import Jacobi
+from jaxcd._methods.pairwise import Pairwise
 from jaxcd._methods.randomized import Randomized
 from jaxcd._methods.rules import Armijo, StepRule, scalar
 from jaxcd._methods.scalings import Metrics, Newton
+from jaxcd._methods.scalings import definite as made_definite
 from jaxcd._methods.taylor_newton import TaylorNewton
 from jaxcd._objectives.base import Point
 from jaxcd._rates.local.site import Site
@@ -22,7 +25,7 @@ from jaxcd._sets.partition import Partition
 
 
 class Scheme(NamedTuple):
-    """A method at a point. `kind` is "joint", "cyclic", "random" or "greedy"."""
+    """A method at a point. `kind` is "joint", "cyclic", "random", "greedy" or "pairs"."""
 
     kind: str
     blocks: Partition
@@ -41,6 +44,9 @@ class Scheme(NamedTuple):
             blocks, metrics = one_block(setting), [method._metric(setting, point)[None]]
             T = lax.stop_gradient(method._series(setting, point)[0])
             definite = jnp.all(jnp.isfinite(inverse_factor(T)))
+        elif isinstance(method, Pairwise) and isinstance(method.scaling, Newton):
+            blocks, metrics = setting.partition(), _unpaired_metrics(method, setting, point)
+            definite = scalar(method.scaling.relaxation, point.x.dtype, "relaxation") > 0
         else:
             blocks, metrics = method._partition(setting), method._metrics(setting, point)
         for metric in metrics:
@@ -90,8 +96,24 @@ class Scheme(NamedTuple):
         return matrix
 
 
+def _unpaired_metrics(method: Any, setting: Setting, point: Point) -> Metrics:
+    """Newton's metrics, with ones for the paired blocks, whose pairs read the Hessian itself."""
+
+    def metric(entries: np.ndarray) -> Array:
+        curvature = jax.vmap(made_definite)(
+            setting.model.hessian_blocks(point, jnp.asarray(entries))
+        )
+        return jax.vmap(method._metric)(curvature, point.grad[entries], point.x[entries])
+
+    kinds = zip(setting.partition().families, method._paired(setting), strict=True)
+    return [
+        jnp.ones(family.entries.shape, point.x.dtype) if paired else metric(family.entries)
+        for family, paired in kinds
+    ]
+
+
 def kind_of(method: Any) -> str:
-    kinds = {Cyclic: "cyclic", Randomized: "random", Greedy: "greedy"}
+    kinds = {Cyclic: "cyclic", Randomized: "random", Greedy: "greedy", Pairwise: "pairs"}
     return next((kind for family, kind in kinds.items() if isinstance(method, family)), "joint")
 
 
