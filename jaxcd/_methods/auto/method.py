@@ -16,6 +16,7 @@ from jaxcd._methods.auto.proposals import (
     dense_expansion,
     pull,
 )
+from jaxcd._methods.auto.secant import Secants
 from jaxcd._methods.base import Method, Move, Setting
 from jaxcd._objectives.base import Point, remainder_between
 
@@ -31,6 +32,7 @@ class _Memory(NamedTuple):
     age: Array
     damping: Array  # after the model has misled, this times each entry's `pull` squared is added
     forcing: Array
+    secants: Secants | None
 
 
 @pytree
@@ -48,7 +50,10 @@ class Auto(Method):
 
     def _start(self, setting: Setting, point: Point, key: Array | None) -> _Memory:
         zero = jnp.zeros((), point.x.dtype)
-        return _Memory(jnp.bool_(False), jnp.int32(0), zero, zero + 0.3)
+        # A stored state has no room for secants, and `trace` must take the steps that `step` does.
+        box = not (setting.domain.has_rows or setting.domain.has_kinks or setting.differentiable)
+        secants = Secants.empty(point.x) if box and len(point.x) > _FEW_PRODUCTS else None
+        return _Memory(jnp.bool_(False), jnp.int32(0), zero, zero + 0.3, secants)
 
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: _Memory, goal: Array
@@ -58,7 +63,13 @@ class Auto(Method):
             setting = setting._replace(domain=domain)
         force = pull(setting.domain, point.grad)
         request = Request(setting, point, goal, memory.damping * force * force, memory.forcing)
-        proposal = _propose(request, memory.careful)
+        secants = memory.secants
+        if secants is None:
+            proposal = _propose(request, memory.careful)
+        else:
+            cheap = secants.propose(setting.domain, point)
+            newton = ~(secants.going & cheap.finished)
+            proposal = when(newton, lambda _: _propose(request, memory.careful), cheap)
         new, size = _line_search(setting, point, proposal)
 
         failed = ~proposal.finished | jnp.all(new.x == point.x) | (memory.age >= _ROUGH_STEPS)
@@ -69,13 +80,17 @@ class Auto(Method):
         # The model is worth solving about as accurately as it predicted the last step.
         bend = jnp.sum((new.grad - point.grad) * proposal.d)
         error = jnp.abs(divide(bend, size * proposal.slope) + 1)
-        memory = _Memory(
+        following = _Memory(
             careful=memory.careful | failed,
             age=memory.age + 1,
             damping=jnp.zeros_like(damping) if setting.model.is_quadratic else damping,
             forcing=jnp.clip(jnp.nan_to_num(error, nan=1.0), memory.forcing**2, 0.3),
+            secants=None,
         )
-        return Move(new, size, memory)
+        if secants is not None:
+            following = select(newton, following, memory._replace(secants=None))
+            secants = secants._replace(going=~newton).after(setting.domain, point, new)
+        return Move(new, size, following._replace(secants=secants))
 
     def _patience(self, setting: Setting, count: Array) -> tuple[Array, Array]:
         return jnp.int32(2), jnp.int32(12)
