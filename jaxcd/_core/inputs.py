@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_READY = frozenset(map(np.dtype, ("float32", "float64")))
+
 
 def is_traced(value: Any) -> bool:
     """Whether `value` holds anything whose numbers are unknown at trace time."""
@@ -24,6 +26,10 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Any:
 
     `None`, alone or as an entry, stands for `missing` where that is given.
     """
+    if type(value) is float:
+        return np.array(value)
+    if (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype in _READY:
+        return value
     if isinstance(value, list | tuple) and is_traced(value):
         items = [as_array(item, name, missing) for item in value]
         if len({item.shape for item in items}) > 1:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import operator
 from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -29,9 +30,12 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     moving = tuple(field.name for field in fields if field.name not in fixed)
     keys = tuple(jax.tree_util.GetAttrKey(name) for name in moving)
+    # With two names or more, `attrgetter` always gives a tuple. Each eager call flattens several.
+    read, cut = operator.attrgetter("__class__", "__class__", *moving, *fixed), 2 + len(moving)
 
-    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in moving], tuple(getattr(self, n) for n in fixed)
+    def flatten(self: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        values = read(self)
+        return values[2:cut], values[cut:]
 
     def flatten_with_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(self)

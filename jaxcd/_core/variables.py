@@ -72,7 +72,9 @@ def read_variables(x: Any, name: str, like: Any = None) -> tuple[Variables, list
     def arrays(part: Any) -> Any:
         return jax.tree.map(lambda leaf: as_array(leaf, name), part, is_leaf=is_list_of_numbers)
 
-    if like is None:
+    if isinstance(x, np.ndarray | jax.Array) and (like is None or like.num_nodes == 1):
+        x = as_array(x, name)
+    elif like is None:
         x = arrays(x)
     else:
         try:

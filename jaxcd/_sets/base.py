@@ -38,8 +38,13 @@ class Set(abc.ABC):
 
     def _is_bounded(self) -> bool:
         """Whether data on the host shows the set to be bounded."""
-        limits = (getattr(self, name, None) for name in ("lower", "upper"))
-        return all(isinstance(v, np.ndarray) and bool(np.isfinite(v).all()) for v in limits)
+        for limit in (getattr(self, "lower", None), getattr(self, "upper", None)):
+            if not (
+                isinstance(limit, np.ndarray)
+                and (np.isfinite(limit).all() if limit.ndim else math.isfinite(limit))
+            ):
+                return False
+        return True
 
     def _equation_shape(self, shape: tuple[int, ...], count: int) -> tuple[int, ...]:
         """The shape in which the multipliers of the equations are reported."""

@@ -82,12 +82,10 @@ def read_product(constraint: Any, x: Any, name: str) -> tuple[Product, list[Any]
     """Match `constraint` with the variables `x`, and return the leaves of `x` as float arrays."""
     sets, tree = read_sets(constraint)
     variables, leaves = read_variables(x, name, like=tree)
-    subtrees = tree.flatten_up_to(variables.tree.unflatten(leaves))
-    per_leaf = tuple(
-        _UNBOUNDED if item is None else item
-        for item, subtree in zip(sets, subtrees, strict=True)
-        for _ in jax.tree.leaves(subtree)
-    )
+    if tree != variables.tree:
+        pairs = zip(sets, tree.flatten_up_to(variables.tree.unflatten(leaves)), strict=True)
+        sets = [item for item, subtree in pairs for _ in jax.tree.leaves(subtree)]
+    per_leaf = tuple(_UNBOUNDED if item is None else item for item in sets)
     return Product(per_leaf, variables, all(item._is_bounded() for item in per_leaf)), leaves
 
 

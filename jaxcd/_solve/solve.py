@@ -127,8 +127,8 @@ def _read_limits(tol: Any, max_steps: Any, method: Method, bar: Bar | None) -> L
         elif not np.all(np.asarray(tol) >= 0):
             raise ValueError(f"`tol` must be at least 0, not {tol}.")
     if max_steps is None:
-        max_steps = method._default_max_steps
-    if not is_traced(max_steps):
+        max_steps = np.int32(method._default_max_steps)
+    elif not is_traced(max_steps):
         max_steps = np.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
     return Limits(tol, max_steps, bar)
 
