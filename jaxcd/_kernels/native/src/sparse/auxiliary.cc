@@ -1,7 +1,6 @@
 #include "sparse/auxiliary.h"
 
 #include "sparse/search.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
@@ -61,7 +60,6 @@ bool proves_empty(const Model& set, const Reals& v) {
     sum += multiplier.value * limit;
     rounding += 4 * set.epsilon * multiplier.terms * std::abs(limit);
   }
-  LOG("certificate %.2e rounding %.2e\n", sum, rounding);
   return sum < -rounding;
 }
 
@@ -75,7 +73,8 @@ bool has_coupling(const Model& model, Index j) {
 // What an item costs far along a ray.
 Cost far_cost(const Model& model, Index k) {
   const Cost& cost = model.costs[k];
-  if (k < model.entries && model.diagonal[k] > 0 && !has_coupling(model, k)) return Cost::within(0, 0);
+  if (k < model.entries && model.diagonal[k] > 0 && !has_coupling(model, k))
+    return Cost::within(0, 0);
   return Cost::kinked(cost.lower > -kInfinity ? 0 : -kInfinity, 0,
                       cost.upper < kInfinity ? 0 : kInfinity, cost.below, cost.above);
 }
@@ -118,7 +117,6 @@ Model steepest_ray(const Model& model) {
 // The multipliers of the least squares of the violations are such a proof, if there is one.
 bool is_proved_empty(const Model& model, Threads& threads, const Reals& near) {
   if (model.first_square == model.entries) return false;
-  LOG("EMPTY?\n");
   Model set = feasible_set(model, false);
   std::fill(set.diagonal.begin() + set.entries, set.diagonal.end(), -1.0);
   Reals start(near.begin(), near.begin() + set.entries);
@@ -129,7 +127,6 @@ bool is_proved_empty(const Model& model, Threads& threads, const Reals& near) {
 
 bool has_falling_ray(const Model& model, Threads& threads) {
   if (!entries_can_escape(model)) return false;
-  LOG("RAY?\n");
   Model ray = steepest_ray(model);
   const auto [v, solved] = search(ray, threads);
   if (!solved) return false;
@@ -143,7 +140,8 @@ bool has_falling_ray(const Model& model, Threads& threads) {
     slope += value * (ray.q[k] + own);
     terms += size * (std::abs(ray.q[k]) + std::abs(own));
   }
-  const bool is_noise = largest(v, 0, ray.entries) <= 64 * kEpsilon * largest(v, ray.entries, ray.size());
+  const bool is_noise =
+      largest(v, 0, ray.entries) <= 64 * kEpsilon * largest(v, ray.entries, ray.size());
   return !is_noise && slope < -16 * ray.epsilon * terms;
 }
 
@@ -165,7 +163,6 @@ bool is_suspiciously_large(const Model& model, const Reals& v) {
 
 bool project(const Model& model, Threads& threads, Reals& v) {
   const Index n = model.entries;
-  LOG("PROJECT\n");
   Model set = feasible_set(model, true);
   for (Index j = 0; j < n; ++j) {
     set.diagonal[j] = 1;

@@ -16,7 +16,8 @@ bool has_falling_ray(const Model& model, Threads& threads);
 // Whether the terms at v are so large that they could hide such a ray, or an empty set.
 bool is_suspiciously_large(const Model& model, const Reals& v);
 
-// Move the entries of v to the nearest feasible point, in the caller's units. False if none was found.
+// Move the entries of v to the nearest feasible point, in the caller's units. False if none was
+// found.
 bool project(const Model& model, Threads& threads, Reals& v);
 
 }  // namespace jaxcd::sparse

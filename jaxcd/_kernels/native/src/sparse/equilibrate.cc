@@ -2,11 +2,11 @@
 //
 // Sweeps that centre the logarithms of each row and column of C undo the caller's units. Sweeps on
 // the largest entries then keep tiny ones from mattering. That leaves one freedom, to scale all
-// entries up and all rows down, which sets the size of the objective.
+// entries up and all rows down, which sets the size of the objective. Last, a diagonal above 1 is
+// brought down to it.
 #include <cstring>
 
 #include "sparse/model.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
@@ -59,22 +59,20 @@ class Exponents {
     }
   }
 
-  Reals find(bool whole) {
+  Reals find() {
     const Index n = model_.entries;
-    for (int sweep = 0; sweep < TUNE(GEO,2); ++sweep) {
+    for (int sweep = 0; sweep < 3; ++sweep) {
       for (Index i = n; i < model_.size(); ++i) centre(i, 0);
       const double level = curvature().value();
       for (Index j = 0; j < n; ++j) centre(j, level);
     }
-    for (int sweep = 0; sweep < TUNE(RUIZ,2); ++sweep) {
+    for (int sweep = 0; sweep < 2; ++sweep) {
       for (Index i = n; i < model_.size(); ++i) e_[i] -= excess(i);
       for (Index j = 0; j < n; ++j) e_[j] -= excess(j) / 2;
     }
     const double shift = objective_size() / 2;
     for (Index k = 0; k < model_.size(); ++k) e_[k] += k < n ? -shift : shift;
-    for (int sweep = 0; sweep < (whole ? 2 : TUNE(WHOLE,0)); ++sweep) {
-      for (Index k = model_.size() - 1; k >= 0; --k) fit_diagonal(k);
-    }
+    for (Index k = model_.size() - 1; k >= 0; --k) fit_diagonal(k);
     scale_unlinked();
     return e_;
   }
@@ -90,7 +88,8 @@ class Exponents {
   void centre(Index k, double level) {
     if (!is_linked(k)) return;
     Mean mean;
-    for (Index p = starts_[k]; p < starts_[k + 1]; ++p) mean.add(links_[p].log + e_[links_[p].other]);
+    for (Index p = starts_[k]; p < starts_[k + 1]; ++p)
+      mean.add(links_[p].log + e_[links_[p].other]);
     if (k < model_.entries && model_.diagonal[k] != 0) {
       mean.add((rough_log(model_.diagonal[k]) - level) / 2);
     }
@@ -129,17 +128,27 @@ class Exponents {
 
   Sizes sizes() const {
     Reals slopes;
-    Reals limits;
+    Reals forcing;
+    Reals others;
     for (Index k = 0; k < model_.size(); ++k) {
       if (!is_linked(k)) continue;
       const Cost& cost = model_.costs[k];
       const double e = k < model_.entries ? e_[k] : -e_[k];
       if (model_.q[k] != 0) slopes.push_back(rough_log(model_.q[k]) + e);
+      const double away = Interval{cost.lower, cost.kink}.distance(0);
       const double limit = std::min(cost.lower == 0 ? kInfinity : std::abs(cost.lower),
                                     cost.kink == 0 ? kInfinity : std::abs(cost.kink));
-      if (limit < kNoLimit) limits.push_back(rough_log(limit) - e);
+      if (limit < kNoLimit) (away > 0 ? forcing : others).push_back(rough_log(limit) - e);
     }
-    return {mean_above_noise(slopes), mean_above_noise(limits)};
+    // A limit that keeps x from 0 tells its size. Any other may be far from mattering.
+    const Mean needed = mean_above_noise(forcing);
+    const double far = needed.value() + 16;
+    const auto is_far = [&](double log) { return log > far; };
+    if (needed.count > 0 && needed.value() > mean_above_noise(others).value() - 44) {
+      others.erase(std::remove_if(others.begin(), others.end(), is_far), others.end());
+    }
+    others.insert(others.end(), forcing.begin(), forcing.end());
+    return {mean_above_noise(slopes), mean_above_noise(others)};
   }
 
   // The ratio of a gradient to a value: the curvature, or the slope over the size of the limits.
@@ -150,7 +159,7 @@ class Exponents {
     const double linear = slopes.value() - limits.value();
     if (curved.count == 0) return linear;
     if (slopes.count * limits.count == 0) return curved.value();
-    const double share = std::pow(curved.count / static_cast<double>(model_.entries), TUNE(SHARE,0.5));
+    const double share = std::sqrt(curved.count / static_cast<double>(model_.entries));
     return std::max(linear, share * curved.value() + (1 - share) * linear);
   }
 
@@ -176,9 +185,9 @@ class Exponents {
 
 }  // namespace
 
-void equilibrate(Model& model, bool whole) {
+void equilibrate(Model& model) {
   Reals& scale = model.scale;
-  scale = Exponents(model).find(whole);
+  scale = Exponents(model).find();
   for (double& entry : scale) entry = power_of_two(entry);
   for (Index k = 0; k < model.size(); ++k) {
     for (Index p = model.pattern.starts[k]; p < model.pattern.starts[k + 1]; ++p) {

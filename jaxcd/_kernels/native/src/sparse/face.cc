@@ -1,8 +1,16 @@
 #include "sparse/face.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
+
+constexpr Regularisation kShares{1e-7, 1e-9, 1e-14};
+constexpr Regularisation kSingleShares{1e-7, 1e-6, 1e-14};
+
+// How many rounds in a row may fail to cut the moves by a quarter.
+int patience_for(double moved, double most) {
+  if (moved <= 0.01 * most) return 3;
+  return moved <= 4 ? 1 : 0;
+}
 
 // The piece to the left or to the right.
 Piece next_piece(const Cost& cost, Piece piece, bool right) {
@@ -26,7 +34,8 @@ bool FaceSolver::take_face_of(const Reals& v) {
     if (model_.diagonal[i] != 0 || cost.values(face[i]).distance(value) <= margin) continue;
     const auto first = model_.pattern.index.begin() + model_.pattern.starts[i];
     const auto last = model_.pattern.index.begin() + model_.pattern.starts[i + 1];
-    if (std::all_of(first, last, [&](Index j) { return model_.own_range(j, face[j]).is_point(); })) {
+    if (std::all_of(first, last,
+                    [&](Index j) { return model_.own_range(j, face[j]).is_point(); })) {
       return false;
     }
   }
@@ -63,7 +72,6 @@ Index FaceSolver::move_items(double margin) {
     if (out <= margin) continue;
     if (held && out <= margin + model_.allowance(k) * (terms[k] + std::abs(model_.q[k]))) continue;
     const bool right = (at > range.hi) != (held && k < model_.entries);
-    if (TUNE(V,0) > 1 && moved < 4) LOG("        move %ld %s held %d out %.1e terms %.1e centre %.1e\n", k, k < model_.entries ? "entry" : "row", held, out, terms[k], centre_[k]);
     face[k] = next_piece(model_.costs[k], face[k], right);
     ++moved;
   }
@@ -72,22 +80,24 @@ Index FaceSolver::move_items(double margin) {
 
 void FaceSolver::test() {
   candidate_.resize(model_.size());
-  for (Index k = 0; k < model_.size(); ++k) candidate_[k] = model_.own_range(k, face[k]).clip(v_[k]);
+  for (Index k = 0; k < model_.size(); ++k)
+    candidate_[k] = model_.own_range(k, face[k]).clip(v_[k]);
   const double error = optimality_.error_without_noise(candidate_, refinement_.first_scale());
-  LOG("      test %.1e\n", error);
   if (!(error < best_error_)) return;
   best_error_ = error;
   best_.swap(candidate_);
 }
 
 // Returns how many items moved. A plain departure shows after the first solve, so the rest of the
-// refinement is spent only on a face that may be right.
-Index FaceSolver::refine(double damping) {
+// refinement is spent only on a face that may be right. Unless told to `persist`, it stops once it
+// only passes rounding back and forth.
+Index FaceSolver::refine(double damping, double spread, bool persist) {
   refinement_.begin(v_);
-  if (!refinement_.is_over()) {
-    const double rows = model_.is_single() ? TUNE(FDS,1e-6) : TUNE(FD,1e-10);
-    system_.factor({damping * TUNE(FR,1e-7), damping * rows, TUNE(FP,1e-14)}, v_, refinement_.terms());
-  }
+  Regularisation shares = model_.is_single() ? kSingleShares : kShares;
+  shares.entries *= damping;
+  shares.rows *= damping;
+  shares.spread = spread;
+  if (!refinement_.is_over()) system_.factor(shares, v_, refinement_.terms());
   const double first = refinement_.worst_residual();
   const double noise = model_.is_single() ? model_.epsilon : 1e3 * kEpsilon;
   for (int tests = 0; !refinement_.is_over();) {
@@ -95,6 +105,7 @@ Index FaceSolver::refine(double damping) {
     const double doubt = std::min(first * 1e-3, 1e2 * refinement_.worst_residual());
     const Index moved = move_items(noise * refinement_.scale() + doubt);
     if (moved > 0) return moved;
+    if (!persist && refinement_.is_slow() && refinement_.is_down_to_rounding()) break;
     const bool is_close = refinement_.error_above_noise() <= (model_.is_single() ? 1e-2 : 1);
     if (refinement_.is_over() || !is_close || ++tests > 3) continue;
     test();
@@ -104,28 +115,31 @@ Index FaceSolver::refine(double damping) {
   return 0;
 }
 
-// Equations that nearly hold may only be kept from it by the regularisation.
+// Dependent equations disagree by their rounding. The regularisation decides which of them keep
+// that residual, so more of it on those with large terms frees the rest. If that does not help,
+// equations that nearly hold may be kept from it by the regularisation itself.
 Index FaceSolver::solve_once() {
-  Index moved = refine(1);
-  const bool nearly = refinement_.worst_residual() < TUNE(NEARLY,1e-5) * refinement_.scale();
-  if (moved == 0 && !is_solved() && refinement_.error() > 1 && nearly) moved = refine(TUNE(DAMP,1e-4));
+  Index moved = refine(1, 1, false);
+  const auto falls_short = [&] { return moved == 0 && !is_solved() && refinement_.error() > 1; };
+  if (falls_short() && refinement_.is_down_to_rounding()) moved = refine(1, 1e6, false);
+  if (falls_short() && refinement_.worst_residual() < 1e-5 * refinement_.scale()) {
+    moved = refine(1e-4, 1, true);
+  }
   return moved > 0 || is_solved() ? moved : move_items(kFloor * refinement_.scale());
 }
 
-int FaceSolver::settle(const Reals& centre, int limit) {
-  Index fewest = model_.size() + 1;
+int FaceSolver::settle(const Reals& centre, int limit, bool follow) {
+  double fewest = kInfinity;
+  double most = 0;
   int rounds = 0;
-  if (TUNE(V,0) > 1) centre_ = centre;
-  for (int patience = 0; rounds < limit;) {
+  for (int idle = 0; rounds < limit;) {
     ++rounds;
-    COUNT(3);
-    hold(centre);
-    const Index moved = solve_once();
-    LOG("    round %d moved %ld\n", rounds, moved);
+    hold(follow && rounds > 1 && refinement_.contraction() < 1e-2 ? v_ : centre);
+    const auto moved = static_cast<double>(solve_once());
     if (moved == 0) break;
-    const bool fewer = static_cast<double>(moved) <= TUNE(FEWER,0.75) * static_cast<double>(fewest);
-    patience = fewer ? 0 : patience + 1;
-    if (patience > (moved <= TUNE(FEW,4) ? TUNE(PAT,1) : 0)) break;
+    most = std::max(most, moved);
+    idle = moved <= 0.75 * fewest ? 0 : idle + 1;
+    if (idle > patience_for(moved, most)) break;
     fewest = std::min(fewest, moved);
   }
   return rounds;

@@ -1,8 +1,9 @@
 // The exact solve on a guessed face, and corrections of the guess.
 //
-// A face is a piece for each item. It makes the conditions of optimality linear: each item either has
-// its unknown held, or gives an equation. Where they leave a choice, the solution nearest a given
-// centre is taken. An interior point is a good centre, since its multipliers have the right signs.
+// A face is a piece for each item. It makes the conditions of optimality linear: each item either
+// has its unknown held, or gives an equation. Where they leave a choice, the solution nearest a
+// given centre is taken. An interior point is a good centre, since its multipliers have the right
+// signs.
 #pragma once
 
 #include "sparse/optimality.h"
@@ -20,9 +21,10 @@ class FaceSolver {
   // Set `face` to that of the point v. False if that face is plainly empty.
   bool take_face_of(const Reals& v);
 
-  // Solve on the face, and move every item that has left its piece to the next. Repeat while fewer and
-  // fewer move, for at most `limit` rounds. Returns the rounds taken.
-  int settle(const Reals& centre, int limit);
+  // Solve on the face, and move every item that has left its piece to the next. Repeat while fewer
+  // and fewer move, for at most `limit` rounds. Returns the rounds taken. With `follow`, each
+  // solution is the centre of the next round.
+  int settle(const Reals& centre, int limit, bool follow = false);
 
   // The best point so far, and its error in the test of optimality.
   const Reals& best() const { return best_; }
@@ -31,7 +33,7 @@ class FaceSolver {
 
  private:
   void hold(const Reals& centre);
-  Index refine(double damping);
+  Index refine(double damping, double spread, bool persist);
   Index solve_once();
   Index move_items(double margin);
   void test();
@@ -40,7 +42,7 @@ class FaceSolver {
   const Model& model_;
   Refinement refinement_;
   Optimality optimality_;
-  Reals v_, candidate_, best_, damping_, centre_, centre_product_;
+  Reals v_, candidate_, best_;
   double best_error_ = kInfinity;
 };
 

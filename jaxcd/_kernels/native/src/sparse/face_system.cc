@@ -1,14 +1,14 @@
-// With dependent rows the system has no solution for most right-hand sides, and many multipliers for
-// the rest. Let C be the hard rows on the free entries, and W their squared lengths. The system
+// With dependent rows the system has no solution for most right-hand sides, and many multipliers
+// for the rest. Let C be the hard rows on the free entries, and W their squared lengths. The system
 //
 //   C'y = 0,   C x - W y = c
 //
-// splits c into C x, its least-squares fit by rows of unit length, and the rest, -W y. That is taken
-// off `change` beforehand. Afterwards, with c = W drow, it gives the part of drow that does nothing.
+// splits c into C x, its least-squares fit by rows of unit length, and the rest, -W y. That is
+// taken off `change` beforehand. Afterwards, with c = W drow, it gives the part of drow that does
+// nothing.
 #include "sparse/face_system.h"
 
 #include <iterator>
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
@@ -25,7 +25,7 @@ void FaceSystemSolver::Equations::attach(const std::vector<bool>& takes_part) {
       if (!takes_part[k] || !takes_part[model.pattern.index[p]]) model.values[p] = 0;
     }
   }
-  equilibrate(model, true);
+  equilibrate(model);
   system.attach(model);
   for (Index k = 0; k < model.size(); ++k) system.extra()[k] = takes_part[k] ? 0 : kInfinity;
   level = -1;
@@ -43,8 +43,8 @@ void FaceSystemSolver::Equations::factor(int wanted) {
   system.factor(damping);
 }
 
-// v is a first guess. A system without a solution passes the test of each equation once v is huge, so
-// the residual must also be small beside the right-hand side.
+// v is a first guess. A system without a solution passes the test of each equation once v is huge,
+// so the residual must also be small beside the right-hand side.
 bool FaceSystemSolver::Equations::solve(Reals& v) {
   first = v;
   const double given = largest(refinement.target_terms);
@@ -58,7 +58,9 @@ bool FaceSystemSolver::Equations::solve(Reals& v) {
     }
     const double visible = std::max(std::max(32 * model.epsilon, 1e-9) * given,
                                     std::min(8 * kEpsilon * refinement.scale(), 0.05 * given));
-    if (refinement.error() < kInfinity && refinement.error_above_noise() <= 4 && refinement.worst_residual() <= visible) return true;
+    if (refinement.error() < kInfinity && refinement.error_above_noise() <= 4 &&
+        refinement.worst_residual() <= visible)
+      return true;
   }
   return false;
 }
@@ -156,7 +158,9 @@ bool FaceSystemSolver::solve(Reals& v) {
     for (Index i = model.entries; i < model.first_square; ++i) {
       const double outside = lengths_[i] * v[i] * model.scale[i];
       target[i] -= outside;
-      terms[i] += std::abs(outside) + (is_hard(i) ? rows_.refinement.terms()[i] / rows_.model.scale[i] * model.scale[i] : 0);
+      terms[i] +=
+          std::abs(outside) +
+          (is_hard(i) ? rows_.refinement.terms()[i] / rows_.model.scale[i] * model.scale[i] : 0);
     }
   }
   v.assign(model.size(), 0.0);

@@ -11,13 +11,15 @@ class FaceSystemSolver {
  public:
   explicit FaceSystemSolver(Threads& threads) : whole_(threads), rows_(threads) {}
 
-  // K in the caller's units, with the shift and the softness on its diagonal. Fill it, then prepare().
+  // K in the caller's units, with the shift and the softness on its diagonal. Fill it, then
+  // prepare().
   Model& model() { return whole_.model; }
 
   // `takes_part` is true for free entries, active rows and squares.
   void prepare(const std::vector<bool>& takes_part);
 
-  // From the right-hand side to the solution, both in the caller's units. It does not depend on earlier calls.
+  // From the right-hand side to the solution, both in the caller's units. It does not depend on
+  // earlier calls.
   bool solve(Reals& v);
 
  private:

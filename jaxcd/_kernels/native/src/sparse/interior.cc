@@ -1,4 +1,5 @@
-// Newton's equations for a side, with r its residual and `aim` the wanted change of each product, are
+// Newton's equations for a side, with r its residual and `aim` the wanted change of each product,
+// are
 //
 //   sign dvalue + ds - dt = -r,     z ds + s dz = aim_s,     u dt - t dz = aim_t.
 //
@@ -6,115 +7,19 @@
 // pull = r + aim_s / z - aim_t / u. Summed over its sides, an item's multiplier changes by
 // W dvalue + g. An entry then adds W to the diagonal of K, and a row subtracts 1 / W.
 #include "sparse/interior.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
 
-constexpr double kTiny = 1e-100;
+// Rows of single precision can disagree by its rounding, so they get more.
+constexpr Regularisation kShares{1e-10, 1e-11, 1e-14};
+constexpr Regularisation kSingleShares{1e-10, 1e-7, 1e-14};
+
+constexpr double kTether = 1e-3;
+constexpr double kMostCentring = 0.3;
+constexpr double kCostlyFactor = 5;  // in solves; from here on, more correctors pay
 
 }  // namespace
-
-Interior::Interior(System& system) : system_(system), model_(system.model()) {
-  list_sides();
-  for (Reals* array : {&gap_residual_, &stiffness_, &pull_}) array->resize(sides_);
-  for (Reals* array : {&s_, &z_, &ds_, &dz_, &inverse_s_, &inverse_z_, &aim_}) array->resize(pairs_);
-  for (Reals* array : {&v_, &dv_, &right_, &residual_, &item_stiffness_, &item_pull_, &d_value_}) {
-    array->resize(model_.size());
-  }
-  tight_.resize(pairs_);
-  place_first_point();
-  measure();
-  first_mu_ = mu_;
-  first_sizes_[0] += sizes_[0];
-  first_sizes_[1] += sizes_[1];
-}
-
-void Interior::list_sides() {
-  const auto add = [&](Index k, double sign, double limit) {
-    owner_.push_back(static_cast<std::int32_t>(k));
-    sign_.push_back(sign);
-    limit_.push_back(limit);
-  };
-  for (Index k = 0; k < model_.size(); ++k) {
-    if (model_.costs[k].has_kink()) add(k, 1, model_.costs[k].kink);
-  }
-  kinks_ = static_cast<Index>(owner_.size());
-  for (Index k = 0; k < model_.size(); ++k) {
-    const Cost& cost = model_.costs[k];
-    if (!cost.is_fixed() && cost.lower > -kInfinity) add(k, -1, cost.lower);
-  }
-  for (Index k = 0; k < model_.size(); ++k) {
-    const Cost& cost = model_.costs[k];
-    if (!cost.is_fixed() && cost.upper < kInfinity) add(k, 1, cost.upper);
-  }
-  sides_ = static_cast<Index>(owner_.size());
-  pairs_ = sides_ + kinks_;
-}
-
-// Tie each item with limits by a unit spring to its allowed value nearest 0, and minimise. The longest
-// stretch is then a size for both slacks and multipliers. A far limit gets a small multiplier.
-void Interior::place_first_point() {
-  const Index n = model_.entries;
-  Reals& extra = system_.extra();
-  Reals& anchor = d_value_;
-  for (Index k = 0; k < model_.size(); ++k) {
-    const Cost& cost = model_.costs[k];
-    const bool limited = cost.lower > -kInfinity || cost.kink < kInfinity;
-    anchor[k] = Interval{cost.lower, k < n ? cost.upper : cost.kink}.clip(0);
-    const bool held = k < n ? cost.is_fixed() : !limited;
-    extra[k] = held ? kInfinity : limited && !cost.is_fixed() ? 1 : 0;
-    v_[k] = k < n ? anchor[k] : Interval{cost.below, cost.above}.clip(0);
-  }
-  model_.multiply(v_, product_);
-  for (Index k = 0; k < model_.size(); ++k) {
-    const Cost& cost = model_.costs[k];
-    const double target = k < n ? -Interval{cost.below, cost.above}.clip(0) : anchor[k];
-    dv_[k] = target - product_[k] - model_.q[k];
-  }
-  system_.factor(Reals(model_.size(), TUNE(R0,1e-6)));
-  system_.solve(dv_);
-  for (Index k = 0; k < model_.size(); ++k) v_[k] += dv_[k];
-  model_.multiply(v_, product_);
-
-  double stretch = 0;
-  double sum = 0;
-  for (const Index k : owner_) {
-    stretch = std::max(stretch, std::abs(value_of(k) - anchor[k]));
-    sum += std::abs(value_of(k) - anchor[k]);
-  }
-  if (sides_ > 0) stretch = TUNE(SMAX,1) * std::pow(stretch, TUNE(SPOW,1)) * std::pow(sum / sides_, 1 - TUNE(SPOW,1));
-  stretch = std::max(stretch, 1e-6 * largest(v_));
-  if (!(stretch > kTiny)) stretch = 1;
-  double logs = 0;
-  for (Index a = 0; a < sides_; ++a) {
-    s_[a] = sign_[a] * (limit_[a] - value_of(owner_[a]));
-    logs += std::min(rough_log(1 + std::max(s_[a], 0.0) / stretch), TUNE(LCAP,30));
-  }
-  const double room = stretch * std::exp2(TUNE(ROOM,1) * logs / static_cast<double>(sides_ + 1));
-  first_sizes_[0] = room;
-  first_sizes_[1] = stretch;
-  for (Index a = 0; a < sides_; ++a) {
-    const double slack = s_[a];
-    s_[a] = std::max(slack, 0.0) + room;
-    z_[a] = TUNE(ZMUL,1) * stretch * std::min(1.0, TUNE(FAR,3) * room / s_[a]);
-    if (a >= kinks_) continue;
-    const Cost& cost = model_.costs[owner_[a]];
-    const double price = cost.above - cost.below;
-    const double product = s_[a] * z_[a];
-    z_[a] = owner_[a] < n ? price / 2 : std::min(z_[a], price / 2);
-    s_[a] = std::max(s_[a], product / z_[a]);
-    z_[sides_ + a] = price - z_[a];
-    s_[sides_ + a] = std::max(product / z_[sides_ + a], owner_[a] < n ? s_[a] - slack : 0);
-  }
-  for (const Index k : owner_) {
-    if (k >= n) v_[k] = model_.costs[k].below;
-  }
-  for (Index a = 0; a < sides_; ++a) {
-    if (owner_[a] >= n) v_[owner_[a]] += sign_[a] * z_[a];
-  }
-  model_.multiply(v_, product_, terms_);
-}
 
 // `residual_` is what an entry's gradient or an equation lacks. A row with sides has none: its
 // multiplier is their sum.
@@ -128,7 +33,8 @@ void Interior::measure() {
   for (Index a = 0; a < sides_; ++a) {
     const Index k = owner_[a];
     residual_[k] -= sign_[a] * z_[a];
-    gap_residual_[a] = sign_[a] * (value_of(k) - limit_[a]) + s_[a] - (a < kinks_ ? s_[sides_ + a] : 0);
+    gap_residual_[a] =
+        sign_[a] * (value_of(k) - limit_[a]) + s_[a] - (a < kinks_ ? s_[sides_ + a] : 0);
     if (std::abs(gap_residual_[a]) > 8 * kEpsilon * s_[a]) {
       side_error = std::max(side_error, std::abs(gap_residual_[a]));
     } else {
@@ -158,6 +64,8 @@ void Interior::measure() {
   infeasibility_ = std::max(errors_[0] / first_errors_[0], errors_[1] / first_errors_[1]);
 }
 
+// Where the minimisers or their multipliers reach to infinity, the barrier would push the point out
+// there. A weak tether to the last point, which fades with mu, keeps it near.
 void Interior::factor() {
   const Index n = model_.entries;
   for (Index a = 0; a < pairs_; ++a) {
@@ -172,15 +80,15 @@ void Interior::factor() {
   std::fill(item_stiffness_.begin(), item_stiffness_.end(), 0.0);
   for (Index a = 0; a < sides_; ++a) item_stiffness_[owner_[a]] += stiffness_[a];
   Reals& extra = system_.extra();
-  const double tether = TUNE(TX,1e-3) * mu_ / (first_sizes_[0] * first_sizes_[0]);
-  const double give = TUNE(TY,1e-4) * mu_ / (first_sizes_[1] * first_sizes_[1]);
+  const double tether = kTether * mu_ / (first_sizes_[0] * first_sizes_[0]);
+  const double give = kTether / 10 * mu_ / (first_sizes_[1] * first_sizes_[1]);
   for (Index j = 0; j < n; ++j) {
     extra[j] = model_.costs[j].is_fixed() ? kInfinity : item_stiffness_[j] + tether;
   }
   for (Index i = n; i < model_.size(); ++i) {
     extra[i] = model_.costs[i].is_fixed() ? give : 1 / item_stiffness_[i];
   }
-  system_.factor({TUNE(IR,1e-10), model_.is_single() ? TUNE(IDS,1e-7) : TUNE(ID,1e-11), TUNE(IP,1e-14)}, v_, terms_);
+  system_.factor(model_.is_single() ? kSingleShares : kShares, v_, terms_);
 }
 
 void Interior::find_direction(bool check) {
@@ -196,7 +104,7 @@ void Interior::find_direction(bool check) {
   }
   dv_ = right_;
   system_.solve(dv_);
-  if (check) check_direction();
+  if (check && --unchecked_ < 0) check_direction();
   std::copy_n(dv_.begin(), n, d_value_.begin());
   for (Index i = n; i < model_.size(); ++i) d_value_[i] = (dv_[i] - item_pull_[i]) * extra[i];
   recover_pairs();
@@ -210,8 +118,8 @@ void Interior::check_direction() {
   model_.multiply(dv_, d_product_);
   weights_.resize(model_.size());
   const double harmless[] = {
-      TUNE(HARM,0.3) * errors_[0] + TUNE(HMU,1) * mu_ / sizes_[0] + 16 * model_.epsilon * sizes_[1],
-      TUNE(HARM,0.3) * errors_[1] + TUNE(HMU,1) * mu_ / sizes_[1] + 16 * model_.epsilon * sizes_[0]};
+      0.3 * errors_[0] + 1e3 * mu_ / sizes_[0] + 16 * model_.epsilon * sizes_[1],
+      0.3 * errors_[1] + 1e3 * mu_ / sizes_[1] + 16 * model_.epsilon * sizes_[0]};
   double worst = 0;
   for (Index k = 0; k < model_.size(); ++k) {
     const double own = (k < n ? extra[k] : -extra[k]) * dv_[k];
@@ -219,8 +127,8 @@ void Interior::check_direction() {
     right_[k] = system_.is_held(k) ? 0 : right_[k] - d_product_[k] - own;
     worst = std::max(worst, std::abs(right_[k]) * weights_[k]);
   }
-  if (worst > 1) LOG("      direction off by %.1e\n", worst);
-  if (worst > 1) system_.solve_closely(right_, weights_, std::min(0.3, 1 / worst), TUNE(IK,4), dv_);
+  unchecked_ = worst < 1e-5 ? 2 : worst < 1e-3 ? 1 : 0;
+  if (worst > 1) system_.solve_closely(right_, weights_, std::min(0.3, 1 / worst), 4, dv_);
 }
 
 // Of the two slacks of a kink, the one beside the larger multiplier is found from its product. The
@@ -255,7 +163,6 @@ Interior::Lengths Interior::longest_steps() const {
     primal = primal > of_s ? primal : of_s;
     dual = dual > of_z ? dual : of_z;
   }
-  if (TUNE(SAME,0)) primal = dual = std::max(primal, dual);
   return {1 / primal, 1 / dual};
 }
 
@@ -268,14 +175,14 @@ double Interior::mu_after(Lengths lengths) const {
   return gap / static_cast<double>(pairs_);
 }
 
-// Along the predictor ds / s + dz / z = -1. Whichever falls faster is the one that goes to 0, and that
-// holds in any units.
+// Along the predictor ds / s + dz / z = -1. Whichever falls faster is the one that goes to 0, and
+// that holds in any units.
 void Interior::judge_sides() {
   Index changes = 0;
   for (Index a = 0; a < pairs_; ++a) {
     const double lead = dz_[a] * inverse_z_[a] - ds_[a] * inverse_s_[a];
-    const std::uint8_t tight = lead > TUNE(LEAD,0) ? 1 : 0;
-    changes += tight != tight_[a] && std::abs(lead) > TUNE(SURE,0) ? 1 : 0;
+    const std::uint8_t tight = lead > 0 ? 1 : 0;
+    changes += tight != tight_[a] ? 1 : 0;
     tight_[a] = tight;
   }
   changes_ = changes;
@@ -300,8 +207,8 @@ void Interior::guess_face(std::vector<Piece>& face) const {
 
 // Gondzio's corrector: look a little beyond the step, and push the products there back towards mu.
 Interior::Lengths Interior::correct_centrality(Lengths lengths, double mu) {
-  const int rounds = TUNE(GON,-1) >= 0 ? TUNE(GON,-1) : static_cast<int>(std::min(system_.solves_per_factor() / 5, 3.0));
-  for (int round = 0; round < rounds && std::min(lengths.primal, lengths.dual) < 0.8; ++round) {
+  if (system_.solves_per_factor() < kCostlyFactor) return lengths;
+  for (int round = 0; round < 2 && std::min(lengths.primal, lengths.dual) < 0.8; ++round) {
     const double primal = std::min(1.0, 1.3 * lengths.primal + 0.2);
     const double dual = std::min(1.0, 1.3 * lengths.dual + 0.2);
     for (Index a = 0; a < pairs_; ++a) {
@@ -328,23 +235,19 @@ Interior::Lengths Interior::correct_centrality(Lengths lengths, double mu) {
 }
 
 bool Interior::step() {
-  COUNT(2);
   factor();
   for (Index a = 0; a < pairs_; ++a) aim_[a] = -s_[a] * z_[a];
   find_direction(pairs_ == 0);
   Lengths lengths = longest_steps();
-  double sigma = 0;
   if (pairs_ > 0) {
     judge_sides();
     const double fall = std::clamp(mu_after(lengths) / mu_, 0.0, 1.0);
-    sigma = fall * fall * fall;
-    const double mu = sigma * mu_;
-    const double trust = std::min(lengths.primal, lengths.dual) < TUNE(TRUST,0.1) ? std::min(1.0, std::sqrt(lengths.primal * lengths.dual)) : 1;
-    for (Index a = 0; a < pairs_; ++a) aim_[a] += mu - trust * ds_[a] * dz_[a];
+    const double mu = std::min(fall * fall * fall, kMostCentring) * mu_;
+    for (Index a = 0; a < pairs_; ++a) aim_[a] += mu - ds_[a] * dz_[a];
     find_direction(true);
     lengths = correct_centrality(longest_steps(), mu);
   }
-  const double share = TUNE(TAU,0.99);
+  const double share = std::min(lengths.primal, lengths.dual) < 0.9 ? 0.99 : 0.999;
   const double primal = std::min(1.0, share * lengths.primal);
   const double dual = std::min(1.0, share * lengths.dual);
   if (!all_finite(dv_) || !all_finite(ds_) || !all_finite(dz_)) return false;
@@ -355,7 +258,6 @@ bool Interior::step() {
   for (Index k = 0; k < model_.size(); ++k) v_[k] += (k < model_.entries ? primal : dual) * dv_[k];
   model_.multiply(v_, product_, terms_);
   measure();
-  LOG("  mu %.1e relgap %.1e dual %.1e primal %.1e x %.1e y %.1e steps %.2f %.2f sigma %.0e changes %ld\n", mu_, relative_gap_, errors_[0], errors_[1], sizes_[0], sizes_[1], primal, dual, sigma, changes_);
   return true;
 }
 

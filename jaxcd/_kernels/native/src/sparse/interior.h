@@ -2,9 +2,9 @@
 // the face of the minimiser.
 //
 // A side is one limit of an item: sign (value - limit) + s = 0, with a slack s and a multiplier z,
-// both positive. A kink is an upper limit that can be bought off at the price above - below: it has an
-// excess t, so that value - limit + s - t = 0, and u = price - z is positive too. The method follows
-// s z = t u = mu down to 0. An item's multiplier is below + sum(sign z).
+// both positive. A kink is an upper limit that can be bought off at the price above - below: it has
+// an excess t, so that value - limit + s - t = 0, and u = price - z is positive too. The method
+// follows s z = t u = mu down to 0. An item's multiplier is below + sum(sign z).
 #pragma once
 
 #include "sparse/system.h"
@@ -21,7 +21,8 @@ class Interior {
 
   const Reals& point() const { return v_; }
 
-  // The face that the last step pointed to, and how many sides it judged otherwise than the one before.
+  // The face that the last step pointed to, and how many sides it judged otherwise than the one
+  // before.
   void guess_face(std::vector<Piece>& face) const;
   Index changes() const { return changes_; }
   Index sides() const { return sides_; }
@@ -30,16 +31,24 @@ class Interior {
   double gap() const { return first_mu_ > 0 ? mu_ / first_mu_ : 0; }
   double infeasibility() const { return infeasibility_; }
 
+  // Whether x or the multipliers have run away, as they do where there is no minimiser.
+  bool has_run_away() const {
+    return sizes_[0] > 1e5 * first_sizes_[0] || sizes_[1] > 1e8 * first_sizes_[1];
+  }
+
   // The gap relative to the terms of the objective.
   double relative_gap() const { return relative_gap_; }
 
  private:
+  static constexpr double kTiny = 1e-100;
+
   struct Lengths {
     double primal, dual;
   };
 
   void list_sides();
-  void place_first_point();
+  double relax_springs();
+  void place_pairs(double stretch);
   void measure();
   void factor();
   void find_direction(bool check);
@@ -63,7 +72,8 @@ class Interior {
   Reals s_, z_, ds_, dz_, inverse_s_, inverse_z_, aim_;
   std::vector<std::uint8_t> tight_;
 
-  Reals v_, product_, terms_, dv_, d_product_, right_, residual_, item_stiffness_, item_pull_, d_value_, weights_;
+  Reals v_, product_, terms_, dv_, d_product_, right_, residual_, item_stiffness_, item_pull_,
+      d_value_, weights_;
   Reals saved_[4];
   double mu_ = 0;
   double first_mu_ = 0;
@@ -74,6 +84,7 @@ class Interior {
   double infeasibility_ = 1;
   double relative_gap_ = 1;
   Index changes_ = 0;
+  int unchecked_ = 0;  // directions that may pass without a check, after a very accurate one
 };
 
 }  // namespace jaxcd::sparse

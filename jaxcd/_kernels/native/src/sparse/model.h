@@ -5,9 +5,10 @@
 //   K = [ P  C'        ]      v = [ x ]
 //       [ C  -softness ]          [ y ]
 //
-// entry j has the value v_j and the multiplier -(K v + q)_j, and row i has the value (K v)_i and the
-// multiplier v_i. At a minimiser each multiplier is a slope of its item's cost at its value. A term
-// w (a'x - b)^2 / 2 of the objective is the row a'x = b with softness 1 / w, so A'A is never formed.
+// entry j has the value v_j and the multiplier -(K v + q)_j, and row i has the value (K v)_i and
+// the multiplier v_i. At a minimiser each multiplier is a slope of its item's cost at its value. A
+// term w (a'x - b)^2 / 2 of the objective is the row a'x = b with softness 1 / w, so A'A is never
+// formed.
 #pragma once
 
 #include <algorithm>
@@ -65,7 +66,9 @@ struct Cost {
     return {piece == Piece::kLower || piece == Piece::kFixed ? -kInfinity
             : piece <= Piece::kKink                          ? below
                                                              : above,
-            piece >= Piece::kUpper ? kInfinity : piece <= Piece::kBelow ? below : above};
+            piece >= Piece::kUpper   ? kInfinity
+            : piece <= Piece::kBelow ? below
+                                     : above};
   }
 
   // A value within `margin` of a limit or of the kink counts as on it.
@@ -79,8 +82,12 @@ struct Cost {
 
   // The values at which `multiplier` is a slope.
   Interval values_with(double multiplier) const {
-    return {multiplier <= below ? lower : multiplier <= above ? kink : upper,
-            multiplier < below ? lower : multiplier < above ? kink : upper};
+    return {multiplier <= below   ? lower
+            : multiplier <= above ? kink
+                                  : upper,
+            multiplier < below   ? lower
+            : multiplier < above ? kink
+                                 : upper};
   }
 };
 
@@ -118,7 +125,8 @@ struct Model {
   // The rounding that equation k may keep, relative to its terms. Long sums keep more.
   double allowance(Index k) const {
     const Index length = pattern.starts[k + 1] - pattern.starts[k];
-    return epsilon * (is_single() ? 4 : 7 + 0.25 * static_cast<double>(std::min<Index>(length, 160)));
+    return epsilon *
+           (is_single() ? 4 : 7 + 0.25 * static_cast<double>(std::min<Index>(length, 160)));
   }
 
   struct Sum {
@@ -179,9 +187,8 @@ void Model::set_matrix(ForEach for_each) {
   starts.pop_back();
 }
 
-// Rescale, exactly, so that C has entries near 1, and x and y are likely of one size. With
-// `whole`, a large diagonal is then brought down to 1 too.
-void equilibrate(Model& model, bool whole = false);
+// Rescale, exactly, so that C has entries near 1, and x and y are likely of one size.
+void equilibrate(Model& model);
 
 // log2 |value| to within 0.09.
 inline double rough_log(double value) {

@@ -1,7 +1,5 @@
 #include "sparse/optimality.h"
 
-#include "sparse/tune.h"
-
 namespace jaxcd::sparse {
 
 double residual_of_entry(const Model& model, Index j, double x, double gradient) {
@@ -53,7 +51,8 @@ bool Optimality::find_scales(const Reals& v) {
     scales_.of_kind[1] = std::max(scales_.of_kind[1], terms_[i]);
     const double limit = std::abs(cost.values_with(v[i]).clip(0));
     scales_.given = std::max(scales_.given, limit < kInfinity ? limit : 0);
-    if (model_.diagonal[i] != 0) gradient = std::max(gradient, terms_[i] / std::abs(model_.diagonal[i]));
+    if (model_.diagonal[i] != 0)
+      gradient = std::max(gradient, terms_[i] / std::abs(model_.diagonal[i]));
     if (v[i] == cost.above) gradient = std::max(gradient, std::abs(v[i]));
   }
   return gradient == 0 || pull * std::pow(model_.epsilon, 0.7) <= gradient;
@@ -79,12 +78,13 @@ double Optimality::error(Reals& v) {
   return worst;
 }
 
-// Zeroing an unknown can upset its other equations, so those that hold only noise are looked at again.
+// Zeroing an unknown can upset its other equations, so those that hold only noise are looked at
+// again.
 bool Optimality::flush(Reals& v, double scale) {
   const Pattern& pattern = model_.pattern;
   const double share = std::max(kNoise, 8 * model_.epsilon);
   const auto is_noise = [&](Index k) {
-    return terms_[k] <= share * std::max(scales_.of_kind[k < model_.entries ? 0 : 1], TUNE(OVER,1e-3) * scale);
+    return terms_[k] <= share * std::max(scales_.of_kind[k < model_.entries ? 0 : 1], 1e-3 * scale);
   };
   listed_.assign(model_.size(), false);
   for (const Index k : failing_) listed_[k] = true;

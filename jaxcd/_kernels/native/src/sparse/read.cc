@@ -145,13 +145,12 @@ std::optional<Status> read_problem(const Problem<T>& problem, Model& model) {
   const Index n = domain.size;
   const Index m = domain.rows;
   const Index squares = objective.squares ? objective.matrix.rows : 0;
-  const bool sound = read_matrix(objective, domain, model) && is_finite(objective.q, n) &&
-                     is_finite(objective.b, squares) && is_finite(problem.start, n) &&
-                     is_number(domain.lower, n) && is_number(domain.upper, n) &&
-                     is_number(domain.lo, m) && is_number(domain.hi, m) &&
-                     is_finite(domain.weight, n) && is_nonnegative(domain.weight, n) &&
-                     is_finite(domain.kink, n) && is_nonnegative(domain.price, m) &&
-                     !std::isnan(problem.tol);
+  const bool sound =
+      read_matrix(objective, domain, model) && is_finite(objective.q, n) &&
+      is_finite(objective.b, squares) && is_finite(problem.start, n) &&
+      is_number(domain.lower, n) && is_number(domain.upper, n) && is_number(domain.lo, m) &&
+      is_number(domain.hi, m) && is_finite(domain.weight, n) && is_nonnegative(domain.weight, n) &&
+      is_finite(domain.kink, n) && is_nonnegative(domain.price, m) && !std::isnan(problem.tol);
   if (!sound) return Status::kNonfinite;
   if (is_empty(domain.lower, domain.upper, n) || is_empty(domain.lo, domain.hi, m)) {
     return Status::kInfeasible;
@@ -164,8 +163,9 @@ std::optional<Status> read_problem(const Problem<T>& problem, Model& model) {
   }
   for (Index i = 0; i < m; ++i) {
     const bool priced = domain.price && domain.price[i] < kInfinity;
-    model.costs[n + i] = priced ? Cost::kinked(domain.lo[i], domain.hi[i], kInfinity, 0, domain.price[i])
-                                : Cost::within(domain.lo[i], domain.hi[i]);
+    model.costs[n + i] =
+        priced ? Cost::kinked(domain.lo[i], domain.hi[i], kInfinity, 0, domain.price[i])
+               : Cost::within(domain.lo[i], domain.hi[i]);
   }
   for (Index i = 0; i < squares; ++i) {
     const bool counts = objective.b && (!objective.weights || objective.weights[i] != 0);

@@ -1,5 +1,4 @@
 #include "sparse/refinement.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
@@ -30,13 +29,15 @@ void Refinement::measure(const Reals& v) {
   find_scales();
   residual_.resize(model.size());
   const Index ends[] = {0, model.entries, model.size()};
-  const double aim = (model.is_single() ? 1.0 : TUNE(AIM,0.3)) * kEpsilon / model.epsilon;
+  const double aim = (model.is_single() ? 1.0 : 0.3) * kEpsilon / model.epsilon;
   double error = 0;
   double clear = 0;
-  double worst = 0;
+  worst_residual_ = 0;
+  down_to_rounding_ = true;
   for (int kind = 0; kind < 2; ++kind) {
     const double floor = scales_.floor(kind);
     const double noise = kNoise * std::max(scales_.of_kind[kind], 1e-3 * scales_.given);
+    double worst = 0;
     double norm = 0;
     for (Index k = ends[kind]; k < ends[kind + 1]; ++k) {
       const double residual = system_.is_held(k) ? 0 : target[k] - product_[k];
@@ -49,10 +50,11 @@ void Refinement::measure(const Reals& v) {
       norm += std::abs(residual_[k]);
     }
     norms_[kind] = norm;
+    worst_residual_ = std::max(worst_residual_, worst);
+    down_to_rounding_ = down_to_rounding_ && worst <= 64 * model.epsilon * noise / kNoise;
   }
   error_ = std::isfinite(norms_[0] + norms_[1] + scale()) ? error : kInfinity;
   error_above_noise_ = clear;
-  worst_residual_ = worst;
 }
 
 void Refinement::begin(const Reals& v) {
@@ -75,9 +77,9 @@ void Refinement::step(Reals& v) {
   if (closely_) {
     weights_.resize(model.size());
     for (Index k = 0; k < model.size(); ++k) {
-      weights_[k] = 1 / (terms_[k] + target_terms[k] + TUNE(WFL,1e-6) / weight(k < model.entries ? 0 : 1));
+      weights_[k] = 1 / (terms_[k] + target_terms[k] + 1e-6 / weight(k < model.entries ? 0 : 1));
     }
-    system_.solve_closely(residual_, weights_, TUNE(KRED,1e-3), kMaxKrylov, v);
+    system_.solve_closely(residual_, weights_, 1e-3, kMaxKrylov, v);
   } else {
     system_.solve(residual_);
     for (Index k = 0; k < model.size(); ++k) v[k] += residual_[k];
@@ -86,14 +88,16 @@ void Refinement::step(Reals& v) {
   contraction_ = (norms_[0] * weight(0) + norms_[1] * weight(1)) /
                  (before[0] * weight(0) + before[1] * weight(1));
   idle_ = contraction_ < 0.7 ? 0 : idle_ + 1;
-  LOG("      refine %d error %.1e norms %.1e %.1e scales %.1e %.1e contraction %.1e\n", steps_, error_, norms_[0], norms_[1], scales_.of_kind[0], scales_.of_kind[1], contraction_);
 }
+
+bool Refinement::is_slow() const { return steps_ > 1 && contraction_ > kSlow; }
 
 bool Refinement::is_over() const {
   if (norms_[0] + norms_[1] == 0 || error_ == kInfinity) return true;
   if (steps_ == 0) return false;
   const bool slow = contraction_ > kSlow;
-  const bool done = system_.model().is_single() ? error_ < 1e-4 || (slow && error_ < 0.1) : error_ < 0.7;
+  const bool done =
+      system_.model().is_single() ? error_ < 1e-4 || (slow && error_ < 0.1) : error_ < 0.7;
   return done || idle_ >= 3 || steps_ >= kMaxSteps;
 }
 

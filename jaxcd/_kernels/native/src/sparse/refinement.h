@@ -33,8 +33,12 @@ class Refinement {
   // The same among the equations whose terms are more than noise.
   double error_above_noise() const { return error_above_noise_; }
 
+  // Whether each residual is within the rounding of the largest terms of its kind.
+  bool is_down_to_rounding() const { return down_to_rounding_; }
+
   // The factor by which the last step reduced the residual.
   double contraction() const { return contraction_; }
+  bool is_slow() const;
   bool is_over() const;
 
  private:
@@ -52,6 +56,7 @@ class Refinement {
   double contraction_ = 0;
   int steps_ = 0;
   int idle_ = 0;
+  bool down_to_rounding_ = false;
   bool closely_ = false;
 };
 

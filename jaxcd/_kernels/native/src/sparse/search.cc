@@ -1,10 +1,9 @@
 #include "sparse/search.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
 
-constexpr int kMaxRounds = 20;
+constexpr int kMaxRounds = 30;
 constexpr int kMaxInteriorSteps = 300;
 
 // Of the values that are more than noise beside the largest.
@@ -21,18 +20,19 @@ double middle_size(Reals& values) {
 // The first round is free if it only confirms the start, so it is taken even with no steps allowed.
 bool Search::try_face_of(const Reals& start) {
   if (!faces_.take_face_of(start)) return false;
-  steps_ += faces_.settle(start, std::clamp(max_steps_, 1, kMaxRounds));
+  steps_ += faces_.settle(start, std::clamp(max_steps_, 1, kMaxRounds), true);
   return faces_.is_solved();
 }
 
+// A guess is worth a factorisation once it has nearly stopped changing, and after a wrong one, once
+// the gap has fallen well below that.
 bool Search::is_ripe() const {
   const Interior& interior = *interior_;
   if (interior.sides() == 0) return true;
-  if (interior.gap() > TUNE(AGAIN,1e-2) * tried_at_) return false;
+  if (interior.gap() > 1e-2 * tried_at_ || interior.infeasibility() > 1e-4) return false;
   const double gap = std::min(interior.relative_gap(), interior.gap() * 1e4);
-  const double changes = static_cast<double>(interior.changes());
-  if (interior.infeasibility() > TUNE(RINF,1e-4)) return false;
-  return gap < TUNE(G1,1e-12) || (gap < TUNE(G2,1e-4) && changes <= TUNE(CH,0.002) * static_cast<double>(interior.sides()));
+  const bool is_steady = 500 * interior.changes() <= interior.sides();
+  return gap < (is_steady ? 1e-4 : 1e-12);
 }
 
 bool Search::try_guess() {
@@ -47,8 +47,8 @@ bool Search::try_guess() {
   return faces_.is_solved();
 }
 
-// A limit of -2e-17 where 0 was meant can make the set empty, though only by rounding. Once a face has
-// been solved in vain, limits that would be lost in a row of entries of middle size become 0.
+// A limit of -2e-17 where 0 was meant can make the set empty, though only by rounding. Once a face
+// has been solved in vain, limits that would be lost in a row of entries of middle size become 0.
 bool Search::zero_negligible_limits() {
   if (best().empty()) return false;
   Reals sizes(best().begin(), best().begin() + model_.entries);
@@ -58,7 +58,8 @@ bool Search::zero_negligible_limits() {
       if (std::abs(limit) < kNoLimit) limits.push_back(limit);
     }
   }
-  const double rounding = 16 * model_.epsilon * std::min(middle_size(sizes), 1e2 * middle_size(limits));
+  const double rounding =
+      16 * model_.epsilon * std::min(middle_size(sizes), 1e2 * middle_size(limits));
   bool changed = false;
   for (Index i = model_.entries; i < model_.first_square; ++i) {
     if (model_.diagonal[i] != 0) continue;
@@ -83,10 +84,10 @@ bool Search::run(int patience) {
     ++steps_;
     ended_ = !interior_->step() || ++interior_steps_ >= kMaxInteriorSteps;
     const double merit = interior_->gap() + interior_->infeasibility();
-    idle = merit < 0.8 * least_ ? 0 : idle + 1;
+    idle = merit < 0.9 * least_ ? 0 : idle + (interior_->has_run_away() ? 6 : 1);
     if (idle == 0) least_ = merit;
     ended_ = ended_ || (interior_->sides() > 0 ? interior_->gap() < 1e-40 : attempts_ >= 2);
-    if ((is_ripe() || ended_ || idle == patience) && try_guess()) return true;
+    if ((is_ripe() || ended_ || idle >= patience) && try_guess()) return true;
   }
   return false;
 }
@@ -96,31 +97,28 @@ bool Search::is_nearly_solved() const {
   return tol_ < 0 && faces_.best_error() * largest_allowance * std::cbrt(model_.epsilon) <= 1;
 }
 
-// Huge terms can hide the error of a start from the test. The curvature along the way from the start
-// to the minimiser cannot.
-bool Search::prefer_start(const Reals& start, Reals& minimiser) const {
+// Huge terms can hide the error of a start from the test. The curvature along the way from the
+// start to the minimiser cannot.
+bool Search::confirms_start(const Reals& start, Reals& minimiser) const {
   const Index n = model_.entries;
+  const double epsilon = model_.epsilon;
   Reals way(model_.size(), 0.0);
   double terms = 0;
-  double far = 0;
   for (Index j = 0; j < n; ++j) {
     way[j] = minimiser[j] - start[j];
-    terms += std::abs(model_.diagonal[j]) * start[j] * start[j];
-    far += model_.diagonal[j] * way[j] * way[j];
+    terms += model_.diagonal[j] * (std::sqrt(epsilon) * start[j] * start[j] + 8 * way[j] * way[j]);
   }
   Reals product;
   model_.multiply(way, product);
   double curvature = 0;
   for (Index j = 0; j < n; ++j) curvature += way[j] * product[j];
-  if (tol_ < 0 && std::abs(curvature) > model_.epsilon * (std::sqrt(model_.epsilon) * terms + 8 * far)) {
-    return false;
-  }
-  Reals& v = way;
-  v = minimiser;
+  const bool is_same = largest(way) <= std::max(1e3 * kEpsilon, 4 * epsilon) * largest(start);
+  if (tol_ < 0 && !is_same && std::abs(curvature) > epsilon * std::abs(terms)) return false;
+  Reals v = minimiser;
   std::copy_n(start.begin(), n, v.begin());
-  if (Optimality(model_, tol_).error(v) > 1) return false;
-  minimiser.swap(v);
-  return true;
+  const double error = Optimality(model_, tol_).error(v);
+  if (error <= 1) minimiser.swap(v);
+  return error <= 1 || is_same;
 }
 
 }  // namespace jaxcd::sparse

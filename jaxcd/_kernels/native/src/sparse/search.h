@@ -1,5 +1,5 @@
-// The search for a minimiser of a model: the face of the start first, and then interior-point steps,
-// with an exact solve whenever they seem to have found the face.
+// The search for a minimiser of a model: the face of the start first, and then interior-point
+// steps, with an exact solve whenever they seem to have found the face.
 #pragma once
 
 #include <optional>
@@ -18,10 +18,12 @@ class Search {
   // `start` has an unknown for each item, within the bounds. True if that led to a minimiser.
   bool try_face_of(const Reals& start);
 
-  // Go on until there is a minimiser, or `patience` steps have brought no progress. It can be called again.
+  // Go on until there is a minimiser, or `patience` steps have brought no progress. It can be
+  // called again.
   bool run(int patience);
 
-  // Whether the best point is within epsilon^(2/3) of its own terms: enough once progress has ended.
+  // Whether the best point is within epsilon^(2/3) of its own terms: enough once progress has
+  // ended.
   bool is_nearly_solved() const;
   bool is_out_of_steps() const { return steps_ >= max_steps_; }
   int steps() const { return steps_; }
@@ -32,8 +34,9 @@ class Search {
   // The last interior point, or null.
   const Reals* iterate() const { return interior_ ? &interior_->point() : nullptr; }
 
-  // If `start` passes the test with the multipliers found, and is no worse, it replaces the minimiser.
-  bool prefer_start(const Reals& start, Reals& minimiser) const;
+  // Whether `start` was a minimiser already. It replaces the one found if it passes the test with
+  // the same multipliers. Otherwise the two may differ by rounding.
+  bool confirms_start(const Reals& start, Reals& minimiser) const;
 
  private:
   bool is_ripe() const;
@@ -56,7 +59,7 @@ class Search {
 
 // Steps enough for a search that the caller's limit does not bind.
 inline constexpr int kAmpleSteps = 600;
-inline constexpr int kShortPatience = 10;
-inline constexpr int kLongPatience = 30;
+inline constexpr int kShortPatience = 24;
+inline constexpr int kLongPatience = 60;
 
 }  // namespace jaxcd::sparse

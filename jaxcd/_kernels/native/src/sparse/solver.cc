@@ -11,7 +11,8 @@ namespace {
 
 constexpr Index kDenseLimit = 2048;  // variables
 
-// A sparse solve costs about this many dense products for each stored number, and each item is worth ten.
+// A sparse solve costs about this many dense products for each stored number, and each item is
+// worth ten.
 constexpr double kProductsPerNumber = 500;
 
 template <class T>
@@ -26,8 +27,8 @@ void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answe
   answer.steps = 0;
 }
 
-// `bound` comes from the multipliers of the squares, which are more accurate than the residuals that x
-// gives. The value and the residual come from x.
+// `bound` comes from the multipliers of the squares, which are more accurate than the residuals
+// that x gives. The value and the residual come from x.
 template <class T>
 void write_point(const Problem<T>& problem, const Model& model, Reals v, Answer<T>& answer) {
   const Domain<T>& domain = problem.domain;
@@ -40,7 +41,8 @@ void write_point(const Problem<T>& problem, const Model& model, Reals v, Answer<
     answer.x[j] = static_cast<T>(v[j] * model.scale[j]);
     answer.bound[j] = static_cast<T>(slopes.clip(-product[j] - model.q[j]) / model.scale[j]);
   }
-  for (Index i = 0; i < domain.rows; ++i) answer.row[i] = static_cast<T>(v[n + i] * model.scale[n + i]);
+  for (Index i = 0; i < domain.rows; ++i)
+    answer.row[i] = static_cast<T>(v[n + i] * model.scale[n + i]);
 
   Reals x(v.begin(), v.begin() + n);
   x.resize(model.size(), 0.0);
@@ -100,7 +102,7 @@ class SparseSolver final : public Solver<T> {
     answer.steps = search.steps();
     Reals v = search.best();
     if (status == Status::kConverged) {
-      if (inside && search.prefer_start(start, v)) answer.steps = 0;
+      if (inside && search.confirms_start(start, v)) answer.steps = 0;
       if (answer.steps > problem.max_steps) status = Status::kMaxSteps;
     }
     if (status != Status::kConverged && status != Status::kInfeasible) {
@@ -121,10 +123,15 @@ class SparseSolver final : public Solver<T> {
   bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
     const Index n = system.domain.size;
     const Index m = system.domain.rows;
-    std::vector<const void*> arrays = {
-        system.objective.matrix.values, system.objective.matrix.index, system.objective.matrix.starts,
-        system.objective.weights, system.objective.ridge, system.free, system.active, system.shift,
-        system.softness};
+    std::vector<const void*> arrays = {system.objective.matrix.values,
+                                       system.objective.matrix.index,
+                                       system.objective.matrix.starts,
+                                       system.objective.weights,
+                                       system.objective.ridge,
+                                       system.free,
+                                       system.active,
+                                       system.shift,
+                                       system.softness};
     for (const Group<T>& group : system.domain.groups) {
       arrays.insert(arrays.end(), {group.matrix.values, group.matrix.index, group.matrix.starts});
     }
@@ -151,7 +158,8 @@ class SparseSolver final : public Solver<T> {
     if (solved && !is_suspiciously_large(model_, search.best())) return Status::kConverged;
     if (!solved && search.is_out_of_steps()) return Status::kMaxSteps;
     const bool is_near = search.is_nearly_solved();
-    if (is_proved_empty(model_, threads_, is_near ? search.best() : start)) return Status::kInfeasible;
+    if (is_proved_empty(model_, threads_, is_near ? search.best() : start))
+      return Status::kInfeasible;
     if (has_falling_ray(model_, threads_)) return Status::kUnbounded;
     if (solved || search.run(kLongPatience)) return Status::kConverged;
     return search.is_out_of_steps() ? Status::kMaxSteps : Status::kStalled;
@@ -160,16 +168,14 @@ class SparseSolver final : public Solver<T> {
   // Null if the problem is too large for it.
   Solver<T>* dense_solver(const Objective<T>& objective, const Domain<T>& domain) {
     const Index height = domain.rows + (objective.squares ? objective.matrix.rows : 0);
-    if (domain.size > kDenseLimit || height * domain.size > 8 * kDenseLimit * kDenseLimit) return nullptr;
-#ifdef BENCH
-    return nullptr;
-#else
+    if (domain.size > kDenseLimit || height * domain.size > 8 * kDenseLimit * kDenseLimit)
+      return nullptr;
     if (!dense_) dense_ = dense::make_solver<T>(threads_);
-#endif
     return dense_.get();
   }
 
-  // The dense solver pivots, and follows negative curvature, so it can succeed where this one stalls.
+  // The dense solver pivots, and follows negative curvature, so it can succeed where this one
+  // stalls.
   bool minimise_densely(const Problem<T>& problem, Answer<T>& answer) {
     Solver<T>* dense = dense_solver(problem.objective, problem.domain);
     if (!dense) return false;
@@ -178,7 +184,8 @@ class SparseSolver final : public Solver<T> {
            answer.status == Status::kInfeasible;
   }
 
-  // Without a minimiser, v becomes a feasible point near the last iterate, or empty if none is found.
+  // Without a minimiser, v becomes a feasible point near the last iterate, or empty if none is
+  // found.
   Status retreat(const Problem<T>& problem, const Search& search, Status status, const Reals& start,
                  Reals& v) {
     const bool moved = status != Status::kUnbounded && search.iterate();

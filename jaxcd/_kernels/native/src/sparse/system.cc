@@ -1,5 +1,4 @@
 #include "sparse/system.h"
-#include "sparse/tune.h"
 
 namespace jaxcd::sparse {
 namespace {
@@ -32,40 +31,45 @@ void System::attach(const Model& model) {
 }
 
 // A row that is eliminated before its entries adds c c' / delta to their block, which wipes out
-// whatever is below epsilon of that. So delta is kept above a share of sum(c^2 / diagonal).
+// whatever is below epsilon of that. So delta is kept above a share of sum(c^2 / diagonal). The
+// mean sizes x of an entry and y of its gradient stand in where an item's own are nearly 0.
 void System::factor(Regularisation shares, const Reals& v, const Reals& terms) {
   const Model& model = *model_;
   const Index n = model.entries;
   const Index size = model.size();
   double x = 0;
   double y = 0;
-  double count = 0;
+  double curvature = 0;
+  double count = 1;
   for (Index j = 0; j < n; ++j) {
     if (is_held(j)) continue;
     x += std::abs(v[j]);
     y += terms[j] + std::abs(model.q[j]) + model.costs[j].above;
+    curvature += std::min(std::abs(model.diagonal[j]), 1.0);
     ++count;
   }
-  if (!(x > 0 && y > 0)) x = y = std::max(x + y, count + 1);
-  x /= count + 1;
-  y /= count + 1;
-  x = std::max(x, y * TUNE(XMIN,1e-8));
-  y = std::max(y, x * TUNE(XMIN,1e-8));
+  if (!(x > 0 && y > 0)) x = y = std::max(x + y, count);
+  x /= count;
+  y /= count;
+  x = std::max(x, y * 1e-8);
+  y = std::max(y, x * (1e-8 + curvature / count));
   regularisation_.resize(size);
   Reals& compliance = diagonal_;
   for (Index j = 0; j < n; ++j) {
-    const double gradient = TUNE(OWN,1) * (terms[j] + std::abs(model.q[j])) + TUNE(FT,1e-2) * y;
-    regularisation_[j] = shares.entries * gradient / (TUNE(OWN,1) * std::abs(v[j]) + TUNE(FX,1) * x);
+    const double gradient = shares.spread * (terms[j] + std::abs(model.q[j])) + 1e-2 * y;
+    regularisation_[j] = shares.entries * gradient / (std::abs(v[j]) + x);
     compliance[j] = 1 / (std::abs(model.diagonal[j]) + extra_[j] + regularisation_[j]);
   }
   for (Index i = n; i < size; ++i) {
-    regularisation_[i] = 0;
+    regularisation_[i] = shares.rows * (shares.spread * terms[i] + 1e-2 * x) / (std::abs(v[i]) + y);
+  }
+  for (Index i = n; i < size; ++i) {
     if (is_held(i)) continue;
     double pivot = 0;
     for (Index p = model.pattern.starts[i]; p < model.pattern.starts[i + 1]; ++p) {
       pivot += model.values[p] * model.values[p] * compliance[model.pattern.index[p]];
     }
-    regularisation_[i] = shares.pivots * pivot + shares.rows * (TUNE(OWN,1) * terms[i] + TUNE(FT,1e-2) * x) / (TUNE(OWN,1) * std::abs(v[i]) + TUNE(FX,1) * y);
+    regularisation_[i] += shares.pivots * pivot;
   }
   factor(regularisation_);
 }
@@ -76,11 +80,10 @@ void System::factor(const Reals& regularisation) {
     const double own = regularisation[k] + extra_[k];
     diagonal_[k] = model.diagonal[k] + (k < model.entries ? own : -own);
   }
-  COUNT(0);
   ldl_->factor(model.values.data(), diagonal_.data());
 }
 
-void System::solve(Reals& x) { COUNT(1); ldl_->solve(x.data()); }
+void System::solve(Reals& x) { ldl_->solve(x.data()); }
 
 // Generalised conjugate residuals: each direction is a regularised solve for the residual, and the
 // images of the directions are kept orthogonal. A direction whose image is lost in rounding lies in
@@ -117,14 +120,14 @@ void System::solve_closely(Reals& residual, const Reals& weights, double reducti
       noise += std::abs(share) * noises_[earlier];
     }
     const double length = std::sqrt(dot(image, image));
-    if (!(length > TUNE(FLAT,4) * noise)) break;
+    if (!(length > 4 * noise)) break;
     noises_[step] = noise / length;
     for (Index k = 0; k < size; ++k) {
       image[k] *= 1 / length;
       direction[k] *= 1 / length;
     }
     const double share = dot(image, residual);
-    if (share * share < TUNE(USELESS,1e-6) * square) break;
+    if (share * share < 1e-6 * square) break;
     add_multiple(-share, image, residual);
     add_multiple(share, direction, x);
     idle = share * share < 0.02 * square ? idle + 1 : 0;

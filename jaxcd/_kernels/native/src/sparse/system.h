@@ -1,7 +1,7 @@
 // The linear systems of a model: K with something added to its diagonal.
 //
-// What is factored is regularised, so that it is quasi-definite whatever the rank of P and C. A solve
-// with it is a proximal step: where the system is singular it changes the unknowns least.
+// What is factored is regularised, so that it is quasi-definite whatever the rank of P and C. A
+// solve with it is a proximal step: where the system is singular it changes the unknowns least.
 #pragma once
 
 #include "sparse/model.h"
@@ -10,9 +10,10 @@ namespace jaxcd::sparse {
 
 // How much is added to the diagonal, as shares of sizes that do not depend on the units.
 struct Regularisation {
-  double entries;  // of an entry's gradient over its value
-  double rows;     // of a row's value over its multiplier
-  double pivots;   // of the pivot that a row would have if its entries went before it
+  double entries;     // of an entry's gradient over its value
+  double rows;        // of a row's value over its multiplier
+  double pivots;      // of the pivot that a row would have if its entries went before it
+  double spread = 1;  // multiplies the part that follows an item's own terms
 };
 
 class System {

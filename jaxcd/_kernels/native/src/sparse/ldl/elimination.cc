@@ -38,9 +38,19 @@ Integers elimination_tree(const Pattern& pattern, const Integers& order) {
   return parent;
 }
 
-// Renumber so that each subtree is consecutive. The fill stays the same.
-void make_subtrees_consecutive(const Integers& order, const Integers& parent, Elimination& plan) {
-  const Index size = static_cast<Index>(order.size());
+// Give turn k the number place[k]. The fill stays the same while children come before parents.
+void renumber(const Integers& place, Elimination& plan) {
+  const Elimination old = plan;
+  for (std::size_t k = 0; k < place.size(); ++k) {
+    plan.order[place[k]] = old.order[k];
+    plan.parent[place[k]] = old.parent[k] < 0 ? -1 : place[old.parent[k]];
+  }
+  plan.turn = inverse_of(plan.order);
+}
+
+// Each subtree takes consecutive places.
+Integers places_by_subtree(const Integers& parent) {
+  const Index size = static_cast<Index>(parent.size());
   Integers below(size, 1);
   for (Index k = 0; k < size; ++k) {
     if (parent[k] >= 0) below[parent[k]] += below[k];
@@ -48,16 +58,12 @@ void make_subtrees_consecutive(const Integers& order, const Integers& parent, El
   Integers place(size);
   Integers room(size);  // the end of what is left for a node's children
   std::int32_t room_for_roots = size;
-  plan.order.resize(size);
-  plan.parent.resize(size);
   for (Index k = size - 1; k >= 0; --k) {
     std::int32_t& end = parent[k] < 0 ? room_for_roots : room[parent[k]];
     place[k] = room[k] = end - 1;
     end -= below[k];
-    plan.order[place[k]] = order[k];
-    plan.parent[place[k]] = parent[k] < 0 ? -1 : place[parent[k]];
   }
-  plan.turn = inverse_of(plan.order);
+  return place;
 }
 
 // Row i of L is the union of the paths from the entries of row i of the matrix up to i. Put +1 on
@@ -96,21 +102,6 @@ Integers column_counts(const Pattern& pattern, const Elimination& plan) {
 
 }  // namespace
 
-Elimination plan_elimination(const Pattern& pattern, Index positives) {
-  Elimination plan;
-  const Integers order = fill_reducing_order(pattern);
-  make_subtrees_consecutive(order, elimination_tree(pattern, order), plan);
-  plan.count = column_counts(pattern, plan);
-  plan.sign.resize(order.size());
-  for (Index k = 0; k < pattern.size(); ++k) {
-    const double count = plan.count[k];
-    plan.sign[k] = plan.order[k] < positives ? 1 : -1;
-    plan.entries += count;
-    plan.products += count * count / 2;
-  }
-  return plan;
-}
-
 void require_memory(double entries, double bytes) {
   static const double limit = 0.5 * static_cast<double>(sysconf(_SC_PHYS_PAGES)) *
                               static_cast<double>(sysconf(_SC_PAGESIZE));
@@ -125,10 +116,20 @@ void require_memory(double entries, double bytes) {
 }
 
 std::unique_ptr<Ldl> analyse(const Pattern& pattern, Index positives, Threads& threads) {
-  Elimination plan = plan_elimination(pattern, positives);
+  Elimination plan;
+  plan.order = fill_reducing_order(pattern);
+  plan.parent = elimination_tree(pattern, plan.order);
+  renumber(places_by_subtree(plan.parent), plan);
+  plan.count = column_counts(pattern, plan);
+  for (const double count : plan.count) {
+    plan.entries += count;
+    plan.products += count * count / 2;
+  }
   require_memory(plan.entries, sizeof(double));
   const bool thin = plan.products < kProductsPerEntry * plan.entries &&
                     plan.entries < std::numeric_limits<std::int32_t>::max();
+  plan.sign.reserve(pattern.size());
+  for (const Index unknown : plan.order) plan.sign.push_back(unknown < positives ? 1 : -1);
   if (thin) return make_simplicial(pattern, std::move(plan));
   return make_supernodal(pattern, std::move(plan), threads);
 }

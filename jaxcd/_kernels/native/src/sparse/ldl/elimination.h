@@ -11,11 +11,11 @@ namespace jaxcd::sparse {
 
 // All but `order` is indexed by the turn at which an unknown is eliminated.
 struct Elimination {
-  Integers order;   // the unknown of each turn; every subtree takes consecutive turns
-  Integers turn;    // its inverse
-  Integers parent;  // the first row below the diagonal in a column of L, or -1
-  Integers count;   // the entries of that column, with the diagonal
-  Reals sign;       // that the pivot should have
+  Integers order;       // the unknown of each turn
+  Integers turn;        // its inverse
+  Integers parent;      // the first row below the diagonal in a column of L, or -1
+  Integers count;       // the entries of that column, with the diagonal
+  Reals sign;           // that the pivot should have
   double entries = 0;   // sum of count
   double products = 0;  // sum of count^2 / 2
 };
@@ -23,12 +23,12 @@ struct Elimination {
 // Approximate minimum degree, with dense rows last.
 Integers fill_reducing_order(const Pattern& pattern);
 
-Elimination plan_elimination(const Pattern& pattern, Index positives);
-
 // Throws a Refusal if that many numbers of `bytes` each do not fit.
 void require_memory(double entries, double bytes);
 
 std::unique_ptr<Ldl> make_simplicial(const Pattern& pattern, Elimination plan);
+
+// Every subtree must take consecutive turns.
 std::unique_ptr<Ldl> make_supernodal(const Pattern& pattern, Elimination plan, Threads& threads);
 
 struct Pivot {

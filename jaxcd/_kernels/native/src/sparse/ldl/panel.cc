@@ -30,7 +30,8 @@ void multiply(const Product& product, Index begin, Index end, Take take) {
     }
     for (Index p = 0; p < product.depth; ++p) {
       Lanes right[Vectors];
-      for (Index v = 0; v < Vectors; ++v) right[v] = load(product.packed + (p * Vectors + v) * kStep);
+      for (Index v = 0; v < Vectors; ++v)
+        right[v] = load(product.packed + (p * Vectors + v) * kStep);
 #pragma GCC unroll 8
       for (Index r = 0; r < kTileRows; ++r) {
         for (Index v = 0; v < Vectors; ++v) sums[r][v] += rows[r][p] * right[v];
@@ -119,6 +120,26 @@ void divide_rows(const Panel& panel, Index begin, Index end, const Pivot* pivots
   }
 }
 
+// A few columns from a narrow panel are not worth packing.
+void subtract_narrow(const Panel& source, Index begin, Index end, const Pivot* pivots,
+                     const Panel& target, PanelWork& work) {
+  const Index width = source.width;
+  const Index stride = target.stride();
+  for (Index j = begin; j < end; ++j) {
+    const Index column = source.rows[j] - target.first;
+    const double* own = source.values + j * width;
+    const double first = own[0] * pivots[0].value;
+    const double second = width == 2 ? own[1] * pivots[1].value : 0;
+    if (first == 0 && second == 0) continue;
+    work.terms[column] += std::abs(first * own[0]) + std::abs(second * own[width - 1]);
+    for (Index i = j; i < source.height; ++i) {
+      const double* row = source.values + i * width;
+      target.values[work.place[source.rows[i]] * stride + column] -=
+          row[0] * first + row[width - 1] * second;
+    }
+  }
+}
+
 }  // namespace
 
 // The columns of the product either sit where the target has them, with gaps between, so that whole
@@ -130,6 +151,10 @@ void subtract_panel(const Panel& source, Index begin, Index end, const Pivot* pi
   const auto column_of = [&](Index i) { return source.rows[i] - target.first; };
   const auto row_of = [values = target.values, place = work.place.data(), rows = source.rows,
                        stride](Index i) { return values + place[rows[i]] * stride; };
+  if (!source.padded() && end - begin <= 4) {
+    subtract_narrow(source, begin, end, pivots + source.first, target, work);
+    return;
+  }
   Index touched = 1;
   for (Index i = begin + 1; i < end; ++i) {
     touched += column_of(i) / kStep != column_of(i - 1) / kStep ? 1 : 0;

@@ -39,8 +39,8 @@ struct PanelWork {
 void subtract_panel(const Panel& source, Index begin, Index end, const Pivot* pivots,
                     const Panel& target, PanelWork& work);
 
-// Factor a panel from which all earlier ones have been subtracted. `diagonal` is that of the matrix,
-// in the panel's columns, and is not in the panel yet.
+// Factor a panel from which all earlier ones have been subtracted. `diagonal` is that of the
+// matrix, in the panel's columns, and is not in the panel yet.
 void factor_panel(const Panel& panel, const double* diagonal, const double* sign, Pivot* pivots,
                   PanelWork& work);
 

@@ -1,7 +1,6 @@
 // The factor for thin L, one row at a time: row k solves a triangular system with the rows above.
 //
-// L is kept twice, by columns and by rows, each as a flat list. A solve then runs two plain loops
-// in which neighbouring entries write to different places, with no branch on a column's length.
+// L is kept twice, by rows and by columns, so that both halves of a solve are sums in a register.
 #include <utility>
 
 #include "sparse/ldl/elimination.h"
@@ -9,65 +8,96 @@
 namespace jaxcd::sparse {
 namespace {
 
-struct Entry {
-  std::int32_t row;
-  std::int32_t column;
-  double value;
-};
+constexpr Index kMaxRun = 4;
 
 class Simplicial final : public Ldl {
  public:
   Simplicial(const Pattern& pattern, Elimination plan)
       : plan_(std::move(plan)), size_(pattern.size()), inverse_(size_), work_(size_) {
-    require_memory(plan_.entries, 2 * sizeof(Entry) + sizeof(std::int32_t));
+    require_memory(plan_.entries, 2 * sizeof(double) + 3 * sizeof(std::int32_t));
     list_matrix(pattern);
     list_factor();
+    find_runs();
+    by_rows_.resize(rows_.size());
+    by_columns_.resize(rows_.size());
   }
 
   void factor(const double* values, const double* diagonal) override {
     std::fill(work_.begin(), work_.end(), 0.0);
-    double* work = work_.data();
-    Entry* columns = by_columns_.data();
     for (Index k = 0; k < size_; ++k) {
       for (Index p = matrix_starts_[k]; p < matrix_starts_[k + 1]; ++p) {
-        work[matrix_columns_[p]] = values[matrix_sources_[p]];
+        work_[matrix_columns_[p]] = values[matrix_sources_[p]];
       }
-      double pivot = diagonal[plan_.order[k]];
-      double terms = std::abs(pivot);
-      for (Index p = row_starts_[k]; p < row_starts_[k + 1]; ++p) {
-        const Index j = by_rows_[p].column;
-        const Index own = place_in_columns_[p];
-        const double scaled = std::exchange(work[j], 0.0);
-        const double entry = scaled * inverse_[j];
-        if (entry != 0) {
-          for (Index t = column_starts_[j]; t < own; ++t) {
-            work[columns[t].row] -= columns[t].value * scaled;
-          }
+      Sum pivot{diagonal[plan_.order[k]], std::abs(diagonal[plan_.order[k]])};
+      const Index end = row_starts_[k + 1];
+      for (Index p = row_starts_[k]; p < end;) {
+        const Index run = std::min<Index>(runs_[columns_[p]], end - p);
+        if (run == 1) {
+          eliminate<1>(p, pivot);
+        } else if (run == 2) {
+          eliminate<2>(p, pivot);
+        } else if (run == 3) {
+          eliminate<3>(p, pivot);
+        } else {
+          eliminate<kMaxRun>(p, pivot);
         }
-        by_rows_[p].value = columns[own].value = entry;
-        pivot -= entry * scaled;
-        terms += std::abs(entry * scaled);
+        p += run;
       }
-      inverse_[k] = choose_pivot(pivot, terms, plan_.sign[k]).inverse;
+      inverse_[k] = choose_pivot(pivot.value, pivot.terms, plan_.sign[k]).inverse;
     }
   }
 
   void solve(double* x) override {
     double* work = work_.data();
-    for (Index k = 0; k < size_; ++k) work[k] = x[plan_.order[k]];
-    for (const Entry& entry : by_columns_) work[entry.row] -= entry.value * work[entry.column];
-    for (Index k = 0; k < size_; ++k) work[k] *= inverse_[k];
-    for (auto entry = by_rows_.rbegin(); entry != by_rows_.rend(); ++entry) {
-      work[entry->column] -= entry->value * work[entry->row];
+    for (Index k = 0; k < size_; ++k) {
+      double sum = x[plan_.order[k]];
+      for (Index p = row_starts_[k]; p < row_starts_[k + 1]; ++p)
+        sum -= by_rows_[p] * work[columns_[p]];
+      work[k] = sum;
     }
-    for (Index k = 0; k < size_; ++k) x[k] = work[plan_.turn[k]];
+    for (Index k = size_ - 1; k >= 0; --k) {
+      double sum = work[k] * inverse_[k];
+      for (Index p = column_starts_[k + 1] - 1; p >= column_starts_[k]; --p) {
+        sum -= by_columns_[p] * work[rows_[p]];
+      }
+      x[plan_.order[k]] = work[k] = sum;
+    }
   }
 
-  double solves_per_factor() const override {
-    return 1 + plan_.products / (2 * plan_.entries + 1);
-  }
+  double solves_per_factor() const override { return 1 + plan_.products / (2 * plan_.entries + 1); }
 
  private:
+  struct Sum {
+    double value, terms;
+  };
+
+  // Find the entries of a row of L from place p on, in `Run` columns that share their later rows.
+  template <Index Run>
+  [[gnu::always_inline]] void eliminate(Index p, Sum& pivot) {
+    double* work = work_.data();
+    const Index j = columns_[p];
+    double scaled[Run];
+    const double* shared[Run];
+    for (Index c = 0; c < Run; ++c) scaled[c] = std::exchange(work[j + c], 0.0);
+    for (Index c = 0; c < Run; ++c) {
+      shared[c] = by_columns_.data() + column_starts_[j + c];
+      for (Index later = c + 1; later < Run; ++later) scaled[later] -= *shared[c]++ * scaled[c];
+    }
+    const Index start = column_starts_[j + Run - 1];
+    const Index above = place_in_columns_[p + Run - 1] - start;
+    for (Index t = 0; t < above; ++t) {
+      double sum = shared[0][t] * scaled[0];
+      for (Index c = 1; c < Run; ++c) sum += shared[c][t] * scaled[c];
+      work[rows_[start + t]] -= sum;
+    }
+    for (Index c = 0; c < Run; ++c) {
+      const double entry = scaled[c] * inverse_[j + c];
+      by_rows_[p + c] = by_columns_[place_in_columns_[p + c]] = entry;
+      pivot.value -= entry * scaled[c];
+      pivot.terms += std::abs(entry * scaled[c]);
+    }
+  }
+
   // The lower triangle of the reordered matrix, by rows.
   void list_matrix(const Pattern& pattern) {
     matrix_starts_.assign(size_ + 1, 0);
@@ -91,7 +121,7 @@ class Simplicial final : public Ldl {
     for (Index j = 0; j < size_; ++j) {
       column_starts_[j + 1] = column_starts_[j] + plan_.count[j] - 1;
     }
-    by_columns_.resize(column_starts_[size_]);
+    rows_.resize(column_starts_[size_]);
     row_starts_.assign(size_ + 1, 0);
     Integers next = column_starts_;
     Integers seen(size_, -1);
@@ -101,18 +131,28 @@ class Simplicial final : public Ldl {
       for (Index p = matrix_starts_[k]; p < matrix_starts_[k + 1]; ++p) {
         for (std::int32_t j = matrix_columns_[p]; seen[j] != k; j = plan_.parent[j]) {
           seen[j] = k;
-          by_columns_[next[j]++] = {k, j, 0};
+          rows_[next[j]++] = k;
           ++row_starts_[k + 1];
         }
       }
     }
-    by_rows_.resize(by_columns_.size());
-    place_in_columns_.resize(by_columns_.size());
+    columns_.resize(rows_.size());
+    place_in_columns_.resize(rows_.size());
     next = row_starts_;
-    for (std::int32_t t = 0; t < column_starts_[size_]; ++t) {
-      const Index p = next[by_columns_[t].row]++;
-      by_rows_[p] = by_columns_[t];
-      place_in_columns_[p] = t;
+    for (std::int32_t j = 0; j < size_; ++j) {
+      for (std::int32_t t = column_starts_[j]; t < column_starts_[j + 1]; ++t) {
+        const Index p = next[rows_[t]]++;
+        columns_[p] = j;
+        place_in_columns_[p] = t;
+      }
+    }
+  }
+
+  void find_runs() {
+    runs_.assign(size_, 1);
+    for (Index j = size_ - 2; j >= 0; --j) {
+      if (plan_.parent[j] != j + 1 || plan_.count[j] != plan_.count[j + 1] + 1) continue;
+      runs_[j] = std::min<std::int32_t>(runs_[j + 1] + 1, kMaxRun);
     }
   }
 
@@ -120,7 +160,9 @@ class Simplicial final : public Ldl {
   Index size_;
   Integers matrix_starts_, matrix_columns_, matrix_sources_;
   Integers column_starts_, row_starts_, place_in_columns_;
-  std::vector<Entry> by_columns_, by_rows_;
+  Integers rows_, columns_;  // of the entries by columns, and of those by rows
+  Integers runs_;            // how many columns from each on share their later rows
+  Reals by_columns_, by_rows_;
   Reals inverse_, work_;
 };
 

@@ -37,7 +37,7 @@ class Supernodal final : public Ldl {
         pivots_(size_),
         x_(size_),
         work_(threads_.count()) {
-    form_panels();
+    form_panels(pattern);
     allocate();
     list_rows(pattern);
     list_updates();
@@ -75,26 +75,42 @@ class Supernodal final : public Ldl {
     return column < 0 ? -1 : panel_of_[column];
   }
 
-  // A column joins the panel of its last child unless that stores too many zeros.
-  void form_panels() {
+  // A column joins the panel before it if it is that panel's parent, or if all are leaves with one
+  // parent; but not if that stores too many zeros.
+  void form_panels(const Pattern& pattern) {
     panel_of_.resize(size_);
-    Index zeros = 0;
+    Integers seen(size_, -1);
+    Index entries = 0;  // of L in the last panel
+    bool leaves = false;
     for (Index j = 0; j < size_; ++j) {
-      bool joins = j > 0 && plan_.parent[j - 1] == j && panels_.back().width < kMaxWidth;
-      if (joins) {
-        const Index width = panels_.back().width;
-        const Index added = width * (plan_.count[j] + 1 - plan_.count[j - 1]);
-        zeros += added;
-        const Index stored = (width + 1) * (plan_.count[j] + width / 2);
-        joins = added == 0 || zeros <= stored / (width < kLine ? 3 : 8) + 2 * kLine;
+      const bool is_leaf = j == 0 || plan_.parent[j - 1] != j;
+      const std::int32_t* first = pattern.index.data() + pattern.starts[plan_.order[j]];
+      const std::int32_t* last = pattern.index.data() + pattern.starts[plan_.order[j] + 1];
+      const Index width = j == 0 ? kMaxWidth : panels_.back().width;
+      Index height = width + plan_.count[j];
+      const auto zeros = [&] {
+        return (width + 1) * height - width * (width + 1) / 2 - entries - plan_.count[j];
+      };
+      bool joins = false;
+      if (!is_leaf && width < kMaxWidth) {
+        joins = height == panels_.back().height ||
+                zeros() <= (entries + plan_.count[j]) / (width < kLine ? 2 : 7) + 2 * kLine;
+      } else if (leaves && width < 2 * kLine && plan_.parent[j - 1] == plan_.parent[j]) {
+        const auto is_new = [&](Index unknown) { return seen[unknown] != panel_count() - 1; };
+        height = panels_.back().height + 1 + std::count_if(first, last, is_new);
+        joins = zeros() <= 2 * (entries + plan_.count[j]);
       }
       if (!joins) {
         panels_.push_back({j});
-        zeros = 0;
+        height = plan_.count[j];
+        entries = 0;
       }
-      Panel& panel = panels_.back();
-      panel.height = panel.width++ + plan_.count[j];
+      ++panels_.back().width;
+      panels_.back().height = height;
+      entries += plan_.count[j];
       panel_of_[j] = static_cast<std::int32_t>(panel_count() - 1);
+      leaves = is_leaf;
+      if (is_leaf) std::for_each(first, last, [&](Index unknown) { seen[unknown] = panel_of_[j]; });
     }
   }
 
