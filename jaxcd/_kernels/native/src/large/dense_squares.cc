@@ -2,6 +2,7 @@
 //
 // The matrix is stored by rows, which suits a pass over all of it. A sweep needs columns, so each
 // is copied out, with the rows' weights, the first time it is needed.
+#include "core/widen.h"
 #include "large/column_hessian.h"
 #include "large/model.h"
 #include "linalg/buffer.h"
@@ -104,19 +105,35 @@ class DenseSquares final : public Model {
  private:
   const T* row(Index i) const { return matrix_.values + i * matrix_.columns; }
 
+  // Rows `top` to `bottom` of the missing columns from k on, to columns from `to` on. Neighbouring
+  // columns are transposed in registers. Returns how many columns it took.
+  Index copy_tile(Index k, Index top, Index bottom, double* to) const {
+    using linalg::kPack;
+    const Index j = missing_[k];
+    const bool adjacent = k + kPack <= length(missing_) && missing_[k + kPack - 1] == j + kPack - 1;
+    const Index width = adjacent ? kPack : 1;
+    for (; adjacent && top + kPack <= bottom; top += kPack) {
+      linalg::Pack tile[kPack];
+      for (Index i = 0; i < kPack; ++i) tile[i] = roots[top + i] * simd::widen(row(top + i) + j);
+      simd::transpose(tile);
+      for (Index c = 0; c < kPack; ++c) store(to + c * length_ + top, tile[c]);
+    }
+    for (Index c = 0; c < width; ++c) {
+      for (Index i = top; i < bottom; ++i) to[c * length_ + i] = roots[i] * row(i)[j + c];
+    }
+    return width;
+  }
+
   // A few rows at a time, so that each line of the cache that is read or written is used whole.
   void copy_missing() {
     if (missing_.empty()) return;
-    constexpr Index kHeight = 16;
+    constexpr Index kHeight = 32;
     const Index count = length(missing_);
     double* const first = storage_.data() + used_ * length_;
-    linalg::for_parts(threads_, rows, 4 * kHeight, 8 * rows * count, [&](Index begin, Index end) {
+    linalg::for_parts(threads_, rows, 2 * kHeight, 8 * rows * count, [&](Index begin, Index end) {
       for (Index top = begin; top < end; top += kHeight) {
-        const Index bottom = std::min(end, top + kHeight);
-        for (Index k = 0; k < count; ++k) {
-          double* to = first + k * length_;
-          const Index j = missing_[k];
-          for (Index i = top; i < bottom; ++i) to[i] = roots[i] * row(i)[j];
+        for (Index k = 0; k < count;) {
+          k += copy_tile(k, top, std::min(end, top + kHeight), first + k * length_);
         }
       }
     });

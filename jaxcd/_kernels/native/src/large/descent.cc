@@ -10,6 +10,11 @@ double iteration_cost(const Subproblem& problem, Index free) {
          kEntryCost * static_cast<double>(2 * free + problem.size());
 }
 
+// The work of adding an entry to a factorised face or removing one, and of the iteration after.
+double update_cost(const Subproblem& problem, Index free, Index size) {
+  return iteration_cost(problem, free) + 2 * static_cast<double>(size * size);
+}
+
 // The dimension of a face with this many free entries, if each section has one.
 Index dimension(const Subproblem& problem, Index free) {
   const Indices& starts = problem.region.starts;
@@ -27,9 +32,9 @@ Outcome Descent::run(Subproblem& problem, const Indices& kept, Index before, dou
   factor_.renumber(place_);
   if (has_table()) consider_table(problem, problem.measure(), kept);
   if (problem.hessian == problem.exact) table_.clear();
-  if (factored_) {
-    const Index most = dimension(problem, problem.size());
-    factored_ = factor_.cost(problem.hessian->costs(), most) < kTrust * problem.work;
+  if (factored_ && !keeps_factor(problem)) {
+    factored_ = false;
+    iterated_ = 0;
   }
   if (!relaxation_ && Relaxation::suits(problem)) relaxation_.emplace(problem, threads_);
   return iterate(problem, limit);
@@ -81,8 +86,8 @@ Burst Descent::sweep(Subproblem& problem, const Subproblem::Distance& distance) 
 
 // If a sweep multiplies the error by 1 - h, an iteration of conjugate gradients multiplies it by
 // about 1 - sqrt(h), and is no dearer.
-double Descent::iterations_left(const Subproblem::Distance& distance, double horizon) const {
-  const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon;
+double Descent::iterations_left(const Subproblem::Distance& distance) const {
+  const double digits = std::log(clip(distance.excess, 1, 1 / kRounding)) + horizon_;
   const double speed = -std::log(clip(burst_.rate, 1e-3, 1 - 1e-6));
   return digits /
          (relaxation_ && !burst_.slow ? 8 * speed : std::max(1.5 * speed, std::sqrt(speed)));
@@ -97,27 +102,38 @@ void Descent::consider_table(Subproblem& problem, const Subproblem::Distance& di
   const double column = streamed(size, size);
   const double saving =
       costs.product(problem.size(), distance.free) - column * static_cast<double>(distance.free);
-  const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance, horizon_);
+  const double gain = factored_ ? 2 * problem.work : saving * iterations_left(distance);
   if (1.5 * column > costs.column || cost > std::min(gain, kTrust * problem.work)) return;
-  // The rows of held entries may serve this round alone.
-  const double lasting = std::min(1.0, 1.2 * static_cast<double>(distance.free) / size);
-  const double passing = cost * (1 - lasting * lasting);
-  if (!factored_ && horizon_ > 0 && passing > saving * iterations_left(distance, 0)) return;
   table_.build(*problem.exact, kept, problem.size());
   problem.hessian = &table_;
   problem.work += cost;
 }
 
-// Besides the factorisation, each entry that has yet to leave the face takes an iteration. On a
-// face wider than the Hessian's rank, that is all of the surplus.
+// A new round goes on with the factor, unless sweeps would release its violators more cheaply.
+bool Descent::keeps_factor(Subproblem& problem) const {
+  const Index free = problem.measure().free;
+  Index violators = 0;
+  for (Index j = 0; j < problem.size(); ++j) {
+    const double violation = problem.region.violation(j, 0, problem.reduced[j]);
+    violators += !problem.region.is_free(j, 0) && violation > problem.allowed(j) ? 1 : 0;
+  }
+  const double updates =
+      static_cast<double>(violators) * update_cost(problem, free, dimension(problem, free));
+  const double sweep = iteration_cost(problem, free + violators);
+  return updates * (1 - clip(burst_.rate, 0, 0.99)) < 4 * sweep;
+}
+
+// Besides the factorisation, each entry that has yet to leave the face takes an update. On a face
+// wider than the Hessian's rank, that is all of the surplus. So sweeps go on for as long as they
+// change the face more cheaply.
 bool Descent::factor_pays(const Subproblem& problem, const Subproblem::Distance& distance) const {
   const Costs costs = problem.hessian->costs();
   const Index size = dimension(problem, distance.free);
   const double iteration = iteration_cost(problem, distance.free);
   const Index updates = 2 + std::max<Index>(0, size - costs.rank) + burst_.changes;
-  const double update = iteration + 2 * static_cast<double>(size * size);
+  const double update = update_cost(problem, distance.free, size);
   const double cost = factor_.cost(costs, size) + static_cast<double>(updates) * update;
-  const double left = iteration * iterations_left(distance, horizon_);
+  const double left = iteration * iterations_left(distance);
   if (cost < iterated_ && cost < 4 * left) return true;
   const bool settled = static_cast<double>(burst_.changes) * update < burst_work_;
   return settled && cost < left && cost < kTrust * problem.work;

@@ -31,9 +31,10 @@ class Descent {
  private:
   Outcome iterate(Subproblem& problem, double limit);
   Burst sweep(Subproblem& problem, const Subproblem::Distance& distance);
-  double iterations_left(const Subproblem::Distance& distance, double horizon) const;
+  double iterations_left(const Subproblem::Distance& distance) const;
   void consider_table(Subproblem& problem, const Subproblem::Distance& distance,
                       const Indices& kept);
+  bool keeps_factor(Subproblem& problem) const;
   bool factor_pays(const Subproblem& problem, const Subproblem::Distance& distance) const;
 
   Threads& threads_;
@@ -46,7 +47,7 @@ class Descent {
   double burst_work_ = 0;
   bool factored_ = false;
   double horizon_ = 0;
-  double iterated_ = 0;  // the work done without a factor
+  double iterated_ = 0;  // the work done since there was last a factor
   Indices place_;
 };
 

@@ -6,9 +6,9 @@
 namespace jaxcd::large {
 
 // Work is counted in numbers read by a vector loop from the cache. These convert other work to it.
-inline constexpr double kIndexedCost = 6;        // a stored entry of a sparse matrix
-inline constexpr double kBlockedCost = 1.0 / 6;  // a product within a blocked matrix product
-inline constexpr double kEntryCost = 40;         // the scalar work on one entry, in one iteration
+inline constexpr double kIndexedCost = 6;    // a stored entry of a sparse matrix
+inline constexpr double kBlockedCost = 0.1;  // a product within a blocked matrix product
+inline constexpr double kEntryCost = 40;     // the scalar work on one entry, in one iteration
 
 // The cost of reading one of `count` columns in turn. It is higher if they do not fit in the cache.
 inline double streamed(double length, double count) {

@@ -75,10 +75,14 @@ bool Relaxation::slice(const SparseView& matrix, const Values& diagonal, Index w
   const Index room = 3 * static_cast<Index>(matrix.starts[length(place_)]);
   values_.reserve(room + width);
   width_ = width;
+  stored_ = 0;
+  recent_.assign(256, -1);
   slice_starts_.assign(1, 0);
-  sources_.clear();
+  diagonals_.clear();
   Indices found(places_, -1);  // the latest diagonal with each source
+  Values own;
   for (Index first = 0; first < places_; first += width) {
+    own.clear();
     for (std::int32_t lane = 0; lane < width; ++lane) {
       const Index j = entry_[first + lane];
       if (j < 0) continue;
@@ -87,17 +91,36 @@ bool Relaxation::slice(const SparseView& matrix, const Values& diagonal, Index w
         if (matrix.index[k] == j) continue;
         const std::int32_t source = place_[matrix.index[k]] - lane;
         if (found[source] < slice_starts_.back()) {
-          if (length(sources_) * width > room) return false;
-          found[source] = static_cast<std::int32_t>(sources_.size());
-          std::fill_n(values_.data() + length(sources_) * width, width, 0.0);
-          sources_.push_back(source);
+          if (length(diagonals_) * width > room) return false;
+          found[source] = static_cast<std::int32_t>(diagonals_.size());
+          own.resize(own.size() + width);
+          diagonals_.push_back({source, 0});
         }
-        values_.data()[found[source] * width + lane] = matrix.values[k] * inverse;
+        own[(found[source] - slice_starts_.back()) * width + lane] = matrix.values[k] * inverse;
       }
     }
-    slice_starts_.push_back(static_cast<std::int32_t>(sources_.size()));
+    keep_values(own);
+    slice_starts_.push_back(static_cast<std::int32_t>(diagonals_.size()));
   }
   return true;
+}
+
+// Sweeps are limited by memory, and most stencils repeat a few values. So a diagonal of the slice
+// being built shares its values with a recent one, if they are the same.
+void Relaxation::keep_values(const Values& own) {
+  for (Index k = 0; k * width_ < length(own); ++k) {
+    const double* values = &own[k * width_];
+    std::uint64_t hash = 0;
+    for (Index lane = 0; lane < width_; ++lane) {
+      hash = (hash + (hash >> 29) + read<std::uint64_t>(values + lane)) * 0x9e3779b97f4a7c15U;
+    }
+    std::int32_t& recent = recent_[hash >> 56];
+    if (recent < 0 || !std::equal(values, values + width_, values_.data() + recent * width_)) {
+      std::copy_n(values, width_, values_.data() + stored_ * width_);
+      recent = static_cast<std::int32_t>(stored_++);
+    }
+    diagonals_[slice_starts_.back() + k].values = recent;
+  }
 }
 
 template <class Lane>
@@ -109,13 +132,14 @@ void Relaxation::sweep_slices(Index begin, Index end, double relaxation, bool ki
   const double* const upper = field(kUpper);
   const double* const values = values_.data();
   const std::int32_t* const starts = slice_starts_.data();
-  const std::int32_t* const sources = sources_.data();
+  const Diagonal* const diagonals = diagonals_.data();
   for (Index s = begin; s < end; ++s) {
     const Index at = s * kWidth;
     const Lane own = read<Lane>(move + at);
     Lane slope = read<Lane>(slopes + at) + own;
     for (Index k = starts[s]; k < starts[s + 1]; ++k) {
-      slope += read<Lane>(values + k * kWidth) * read<Lane>(move + sources[k]);
+      slope += read<Lane>(values + diagonals[k].values * kWidth) *
+               read<Lane>(move + diagonals[k].source);
     }
     Lane moved = own - relaxation * slope;
     if (kinked) {
@@ -131,8 +155,8 @@ void Relaxation::sweep(double relaxation, bool kinked) {
   Index first = kLine / width_;
   for (const Index end : colour_ends_) {
     const Index count = end / width_ - first;
-    const Index diagonals = slice_starts_[first + count] - slice_starts_[first];
-    const Index work = (diagonals + 4 * count) * 2 * kLine;
+    const Index vectors = slice_starts_[first + count] - slice_starts_[first];
+    const Index work = (vectors + 4 * count) * 2 * kLine;
     const Index grain = count / threads_.count() + 1;
     linalg::for_parts(threads_, count, grain, work, [&](Index a, Index b) {
       if (width_ == 1) return sweep_slices<double>(first + a, first + b, relaxation, kinked);
@@ -165,7 +189,7 @@ Burst Relaxation::run(Subproblem& problem, const Subproblem::Distance& before) {
   const double needed = (std::log(before.excess) + 1) / promise;
   const double count = std::ceil(clip(std::min(8 / promise, needed), 24, 4000));
   for (int k = 0; k < count; ++k) sweep(relaxation_, kinked);
-  problem.work += count * kLine * static_cast<double>(length(sources_) + 4 * places_ / width_) +
+  problem.work += count * kLine * static_cast<double>(length(diagonals_) + 4 * places_ / width_) +
                   4 * kEntryCost * static_cast<double>(size);
 
   Burst burst{1, 0, true, false};

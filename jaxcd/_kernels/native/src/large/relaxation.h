@@ -26,10 +26,16 @@ class Relaxation {
   // Each is an array by place. Slopes and weights are divided by the diagonal.
   enum Field : std::int8_t { kMove, kSlope, kLower, kUpper, kWeight, kKink, kFields };
 
+  struct Diagonal {
+    std::int32_t source;  // the place of the first lane's neighbour
+    std::int32_t values;  // which vector of values it has
+  };
+
   double* field(Field which) const { return fields_.data() + which * places_; }
 
   void colour(const SparseView& matrix, Index size);
   bool slice(const SparseView& matrix, const Values& diagonal, Index width);
+  void keep_values(const Values& own);
   void sweep(double relaxation, bool kinked);
   template <class Lane>
   void sweep_slices(Index begin, Index end, double relaxation, bool kinked);
@@ -44,8 +50,10 @@ class Relaxation {
   Indices entry_;         // at each place, or -1
   Indices colour_ends_;   // in places
   Indices slice_starts_;  // in diagonals
-  Indices sources_;       // for each diagonal, the place of the first lane's neighbour
+  std::vector<Diagonal> diagonals_;
   linalg::Buffer values_;
+  Index stored_ = 0;  // vectors there
+  Indices recent_;    // some of those, by a hash of their bits
   linalg::Buffer fields_;
   Values direction_;
   Values product_;

@@ -3,81 +3,25 @@
 #include <array>
 #include <optional>
 
-#include "dense/solver.h"
 #include "large/input.h"
+#include "large/relay.h"
 #include "large/search.h"
-#include "sparse/solver.h"
+#include "separable/section.h"
 
 namespace jaxcd::large {
 namespace {
 
 constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
-constexpr Index kDenseLimit = 2048;  // the most entries that are handed to the dense solver
+constexpr Index kFaceRounds = 50;
 
 template <class T>
-class LargeSolver final : public Solver<T> {
+class Method {
  public:
-  explicit LargeSolver(Threads& threads) : threads_(threads) {
+  explicit Method(Threads& threads) : threads_(threads) {
     task_.unit = std::numeric_limits<T>::epsilon();
   }
 
-  // Where this method makes little headway, a solver that factorises the whole problem takes over.
-  // If that fails too, this one goes on to the end.
-  void minimise(const Problem<T>& problem, Answer<T>& answer) override {
-    Solver<T>* other = fallback(problem.objective, problem.domain);
-    search(problem, other != nullptr, answer);
-    if (other == nullptr) return;
-    for (const bool handed : {true, false}) {
-      const std::int32_t steps = answer.steps;
-      if (answer.status != Status::kStalled || steps >= problem.max_steps) return;
-      const std::vector<T> reached(answer.x, answer.x + problem.domain.size);
-      Problem<T> rest = problem;
-      rest.start = reached.data();
-      rest.max_steps -= steps;
-      if (!handed) {
-        search(rest, false, answer);
-      } else if (!try_other(*other, rest, answer)) {
-        std::copy(reached.begin(), reached.end(), answer.x);
-        answer.status = Status::kStalled;
-        answer.steps = 0;
-      }
-      answer.steps += steps;
-    }
-  }
-
-  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
-    Solver<T>* other = fallback(system.objective, system.domain);
-    if (search_face(system, other != nullptr, dx, drow)) return true;
-    if (other == nullptr) return false;
-    try {
-      if (other->solve_on_face(system, dx, drow)) return true;
-    } catch (const Refusal&) {
-      return search_face(system, false, dx, drow);
-    }
-    return false;
-  }
-
- private:
-  static constexpr Index kFaceRounds = 50;
-
-  Solver<T>* fallback(const Objective<T>& objective, const Domain<T>& domain) {
-    if (!fallback_ && objective.matrix.layout != Layout::kDense && domain.size > kDenseLimit) {
-      fallback_ = sparse::make_solver<T>(threads_);
-    }
-    if (!fallback_ && domain.size <= kDenseLimit) fallback_ = dense::make_solver<T>(threads_);
-    return fallback_.get();
-  }
-
-  static bool try_other(Solver<T>& other, const Problem<T>& problem, Answer<T>& answer) {
-    try {
-      other.minimise(problem, answer);
-    } catch (const Refusal&) {
-      return false;
-    }
-    return answer.status == Status::kConverged || answer.status == Status::kUnbounded;
-  }
-
-  void search(const Problem<T>& problem, bool may_yield, Answer<T>& answer) {
+  void minimise(const Problem<T>& problem, bool may_yield, Answer<T>& answer) {
     Values start = widened(problem.start, problem.domain.size);
     Status status = read(problem);
     if (!is_finite(start)) status = Status::kNonfinite;
@@ -106,7 +50,7 @@ class LargeSolver final : public Solver<T> {
 
   // The system says that dx minimises dx'H dx / 2 - force'dx on the face. A soft row gains an entry
   // s = softness drow, with c'dx - s = change and a cost of s^2 / (2 softness).
-  bool search_face(const FaceSystem<T>& system, bool may_yield, T* dx, T* drow) {
+  bool solve_on_face(const FaceSystem<T>& system, bool may_yield, T* dx, T* drow) {
     const Index size = system.domain.size;
     Values ridge = widened(system.objective.ridge, size);
     for (Index j = 0; system.shift != nullptr && j < size; ++j) ridge[j] += system.shift[j];
@@ -147,6 +91,7 @@ class LargeSolver final : public Solver<T> {
     return true;
   }
 
+ private:
   // Members of a batch that share the matrix share its model.
   void use_model(const Objective<T>& objective, Values ridge) {
     const std::array<const void*, 4> source = {objective.matrix.values, objective.matrix.index,
@@ -191,19 +136,27 @@ class LargeSolver final : public Solver<T> {
   }
 
   // From a feasible x to the feasible point that is nearest to the start.
-  void make_nearest(const Problem<T>& problem, Values& x) {
-    const Index size = problem.domain.size;
-    if (problem.domain.rows == 0 || std::equal(x.begin(), x.end(), problem.start)) return;
-    const std::vector<T> ones(size, 1);
-    const std::vector<T> feasible(x.begin(), x.end());
-    std::vector<T> q(size), nearest(size), bound(size), row(problem.domain.rows);
-    for (Index j = 0; j < size; ++j) q[j] = -problem.start[j];
-    const Objective<T> distance{false, {Layout::kDiagonal, size, size, ones.data()}, q.data()};
-    Problem<T> projection{distance, problem.domain, feasible.data(), -1, kFaceRounds};
-    projection.domain.weight = projection.domain.kink = nullptr;
-    Answer<T> answer{nearest.data(), bound.data(), row.data()};
-    jaxcd::make_solver(distance, projection.domain, threads_)->minimise(projection, answer);
-    x.assign(nearest.begin(), nearest.end());
+  void make_nearest(const Problem<T>& problem, Values& x) const {
+    const Region& region = task_.region;
+    for (Index s = 0; s < region.sections(); ++s) {
+      const std::int32_t* members = region.members.data() + region.starts[s];
+      const Index width = region.starts[s + 1] - region.starts[s];
+      const auto is_start = [&](Index j) { return x[j] == problem.start[j]; };
+      if (std::all_of(members, members + width, is_start)) continue;
+      separable::Section section;
+      section.resize(width);
+      for (Index k = 0; k < padded(width); ++k) {
+        const Index j = k < width ? members[k] : -1;
+        section.curvature[k] = j < 0 ? 0 : 1;
+        section.slope[k] = j < 0 ? 0 : -problem.start[j];
+        section.normal[k] = j < 0 ? 0 : region.coefficient[j];
+        section.lower[k] = j < 0 ? 0 : region.lower[j];
+        section.upper[k] = j < 0 ? 0 : region.upper[j];
+        section.x[k] = j < 0 ? 0 : x[j];
+      }
+      if (section.minimise(region.limit[s], task_.unit) != Status::kConverged) continue;
+      for (Index k = 0; k < width; ++k) x[members[k]] = static_cast<T>(section.x[k]);
+    }
   }
 
   // The entry with the largest coefficient meets the section's equation.
@@ -245,7 +198,7 @@ class LargeSolver final : public Solver<T> {
   Threads& threads_;
   Task task_;
   std::unique_ptr<Model> model_;
-  std::unique_ptr<Solver<T>> fallback_;
+
   std::array<const void*, 4> source_{};
 };
 
@@ -259,13 +212,13 @@ bool suits(const Objective<T>& objective, const Domain<T>& domain) {
   // matrix, and has more work to do for each entry and for each problem.
   const auto order = static_cast<double>(domain.size + domain.rows);
   const auto rows = static_cast<double>(objective.squares ? objective.matrix.rows : 0);
-  const double whole = kBlockedCost * order * order * (order + rows);
+  const double whole = order * order * (order + rows) / 6;
   return whole > 8 * static_cast<double>(objective.matrix.stored()) + 2000 * order + 1e6;
 }
 
 template <class T>
 std::unique_ptr<Solver<T>> make_solver(Threads& threads) {
-  return std::make_unique<LargeSolver<T>>(threads);
+  return std::make_unique<Relay<T, Method<T>>>(threads);
 }
 
 template bool suits(const Objective<float>&, const Domain<float>&);

@@ -3,6 +3,9 @@
 namespace jaxcd::large {
 namespace {
 
+// A sweep sees each violation before it moves, so it ends nearer to the goals than it seems.
+constexpr double kNearlyMet = 2;
+
 // The bound that entry j of a section meets as it adds to c'x, or takes from it.
 double end_of(const Region& region, Index j, bool gains) {
   return (region.coefficient[j] > 0) == gains ? region.upper[j] : region.lower[j];
@@ -31,6 +34,7 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
   const Costs costs = problem.hessian->costs();
   const double column = costs.column;
   const double read = costs.is_implicit ? column / 2 : 0;
+
   const double whole = static_cast<double>(problem.size()) * (column + kEntryCost);
   const double limit = problem.work + count * whole;
   Tally tally;
@@ -60,10 +64,11 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
   problem.hessian->settle(problem.gradient.data());
   problem.work += read * static_cast<double>(problem.size());
 
-  Burst burst;
   if (sweeps > since && reference > 0) {
-    burst.rate = std::pow(tally.decrease / reference, 0.5 / static_cast<double>(sweeps - since));
+    rate_ = std::pow(tally.decrease / reference, 0.5 / static_cast<double>(sweeps - since));
   }
+  Burst burst;
+  burst.rate = rate_;
   burst.changes = tally.changes;
   burst.slow = burst.rate > 0.45;
   burst.found_ray = tally.found_ray;
@@ -78,7 +83,7 @@ bool Sweeps::move_entry(Subproblem& problem, Index j, double margin, Tally& tall
   const double violation = region.violation(j, x, slope);
   ++tally.reads;
   if (!(violation > problem.allowed(j) / 8)) return violation > -margin * problem.scale[j];
-  tally.met = tally.met && violation <= problem.allowed(j);
+  tally.met = tally.met && violation <= kNearlyMet * problem.allowed(j);
   tally.largest = std::max(tally.largest, violation / problem.scale[j]);
 
   double moved = 0;
@@ -169,7 +174,7 @@ void Sweeps::move_pair(Subproblem& problem, Index gains, Index loses, Tally& tal
   }
   tally.reads += 2;
   if (!(fall > allowed / 8)) return;
-  tally.met = tally.met && fall <= allowed;
+  tally.met = tally.met && fall <= kNearlyMet * allowed;
 
   const double cross = direction[0] * direction[1] * problem.hessian->entry(gains, loses);
   const double curvature = bends + 2 * cross;

@@ -41,7 +41,9 @@ class Sweeps {
   Indices visited_;  // entries of boxes, and ~s for each section s
   std::vector<std::pair<double, std::int32_t>> gaining_;
   std::vector<std::pair<double, std::int32_t>> losing_;
+  double rate_ = 0;  // as of the last burst that was long enough to tell
   bool shuffled_ = false;
+
   std::uint64_t random_ = 1;
 };
 
