@@ -4,7 +4,6 @@ import itertools
 
 import pytest
 from planted import MODES, SETS, Case, run
-from planted.judge import HEAVY_DERIVATIVE
 
 from jaxcd._kernels import using
 
@@ -24,6 +23,7 @@ def native_cases():
     for name, mode in zip(("polyhedron", "priced", "l1", "section"), MODES[3:], strict=True):
         yield Case(name, "quadratic", mode=mode)
     yield Case("polyhedron", "quadratic", "float32", "vmap", "reverse")
+    yield Case("polyhedron", "squares", "float64", "vmap", "reverse")
     yield Case("inequalities", "quadratic", "float64", "eager", "reverse")
     yield Case("kinked-product", "linear-model", "float64", "vmap", "forward")
     yield Case("product", "function", "float32", "single", "reverse")
@@ -52,13 +52,6 @@ def test_planted_problems(backend, case):
     with using(backend):
         report = run(case, count)
     details = "\n\n".join([str(report), *report.samples])
-    heavy = sum(count for (_, rule), count in report.rules.items() if rule == HEAVY_DERIVATIVE)
-    assert report.wrong == heavy, details  # those have the test below
+    assert report.wrong == 0, details
     assert report.gave_up <= count // 50, details
     assert report.derivatives >= count // 8 or not case.order, details
-
-
-@pytest.mark.xfail(strict=True, reason="the derivative's load goes through the normal equations")
-def test_derivatives_with_heavy_rows_of_least_squares():
-    report = run(Case("box", "squares", mode="reverse"), 500)
-    assert report.wrong == 0, "\n\n".join([str(report), *report.samples])
