@@ -104,7 +104,7 @@ def newton_steps(Q, q, E, e, G, h):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    theirs = partial(qpax.solve_qp, solver_tol=1e-7)
+    theirs = partial(qpax.solve_qp, solver_tol=1e-5)  # a tighter one is often never met
     solvers = {
         "jaxcd": (ours, newton_steps),
         "qpax": (lambda *problem: theirs(*problem)[0], lambda *problem: theirs(*problem)[-1]),

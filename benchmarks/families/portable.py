@@ -82,15 +82,16 @@ def polyhedra(size):
     Q, q, E, e, G, h = host = problems(size)
     data = jax.device_put(host)
 
-    def theirs(*problem, tol):
-        return qpax.solve_qp(*problem, solver_tol=tol)[0]
+    def theirs(*problem, steps):
+        return qpax.solve_qp(*problem, solver_tol=1e-7, max_iter=steps)[0]
 
     def score(x):
         x = np.asarray(x)
         breach = np.hstack([times(G, x) - h, np.abs(times(E, x) - e)]).max(axis=1)
         return np.where(breach <= FEASIBLE, objective(Q, q, x), np.inf)
 
-    ladder = [batched(theirs, size, data, tol=tol) for tol in (1e-6, 1e-7, 1e-8)]
+    # At this accuracy qpax's own test is often never met, so its best setting is a number of steps.
+    ladder = [batched(theirs, size, data, steps=steps) for steps in (8, 10, 12, 15, 20, 30)]
     return Case(batched(ours, size, data), {"qpax": ladder}, score)
 
 
