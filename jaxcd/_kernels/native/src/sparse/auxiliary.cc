@@ -128,20 +128,22 @@ bool is_proved_empty(const Model& model, Threads& threads, const Reals& near) {
 bool has_falling_ray(const Model& model, Threads& threads) {
   if (!entries_can_escape(model)) return false;
   Model ray = steepest_ray(model);
-  const auto [v, solved] = search(ray, threads);
-  if (!solved) return false;
+  const Reals v = search(ray, threads).v;
+  if (v.empty()) return false;
+  const double length = largest(v, 0, ray.entries);
   double slope = 0;
   double terms = 0;
   for (Index k = 0; k < ray.size(); ++k) {
     const Cost& cost = ray.costs[k];
     const auto [value, size] =
         k < ray.entries ? Model::Sum{v[k], std::abs(v[k])} : ray.row_times(k, v.data());
+    const double outside = Interval{cost.lower, cost.upper}.distance(value);
+    if (outside > 2 * ray.allowance(k) * size + kEpsilon * length) return false;
     const double own = value > 0 ? cost.above : cost.below;
     slope += value * (ray.q[k] + own);
     terms += size * (std::abs(ray.q[k]) + std::abs(own));
   }
-  const bool is_noise =
-      largest(v, 0, ray.entries) <= 64 * kEpsilon * largest(v, ray.entries, ray.size());
+  const bool is_noise = length <= 1e3 * kEpsilon * largest(ray.q);
   return !is_noise && slope < -16 * ray.epsilon * terms;
 }
 

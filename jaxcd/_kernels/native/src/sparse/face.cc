@@ -78,7 +78,11 @@ Index FaceSolver::move_items(double margin) {
   return moved;
 }
 
+// Far along a ray, the rounding of single precision hides a slope that is plain in double.
 void FaceSolver::test() {
+  const double plain = std::sqrt(model_.epsilon) * largest(model_.q);
+  const double rounding = 64 * kEpsilon * refinement_.scale();
+  if (model_.is_single() && plain > 0 && refinement_.worst_of_entries() > plain + rounding) return;
   candidate_.resize(model_.size());
   for (Index k = 0; k < model_.size(); ++k)
     candidate_[k] = model_.own_range(k, face[k]).clip(v_[k]);
@@ -97,7 +101,8 @@ Index FaceSolver::refine(double damping, double spread, bool persist) {
   shares.entries *= damping;
   shares.rows *= damping;
   shares.spread = spread;
-  if (!refinement_.is_over()) system_.factor(shares, v_, refinement_.terms());
+  factored_ = !refinement_.is_over();
+  if (factored_) system_.factor(shares, v_, refinement_.terms());
   const double first = refinement_.worst_residual();
   const double noise = model_.is_single() ? model_.epsilon : 1e3 * kEpsilon;
   for (int tests = 0; !refinement_.is_over();) {
@@ -126,6 +131,19 @@ Index FaceSolver::solve_once() {
     moved = refine(1e-4, 1, true);
   }
   return moved > 0 || is_solved() ? moved : move_items(kFloor * refinement_.scale());
+}
+
+void FaceSolver::fit_multipliers(Reals& v) {
+  if (!factored_) return;
+  Reals change(model_.size(), 0.0);
+  for (Index k = 0; k < model_.size(); ++k) {
+    if (system_.is_held(k) || (k >= model_.entries && k < model_.first_square)) continue;
+    change[k] = refinement_.target[k] - model_.row_times(k, v.data()).value;
+  }
+  system_.solve(change);
+  for (Index i = model_.entries; i < model_.size(); ++i) {
+    v[i] = model_.own_range(i, face[i]).clip(v[i] + change[i]);
+  }
 }
 
 int FaceSolver::settle(const Reals& centre, int limit, bool follow) {

@@ -26,6 +26,9 @@ class FaceSolver {
   // solution is the centre of the next round.
   int settle(const Reals& centre, int limit, bool follow = false);
 
+  // Correct the multipliers of v, a point within rounding of the last solution, for its entries.
+  void fit_multipliers(Reals& v);
+
   // The best point so far, and its error in the test of optimality.
   const Reals& best() const { return best_; }
   double best_error() const { return best_error_; }
@@ -44,6 +47,7 @@ class FaceSolver {
   Optimality optimality_;
   Reals v_, candidate_, best_;
   double best_error_ = kInfinity;
+  bool factored_ = false;  // for the last face
 };
 
 }  // namespace jaxcd::sparse

@@ -170,6 +170,10 @@ bool FaceSystemSolver::solve(Reals& v) {
     for (Index k = 0; k < model.first_square; ++k) part_[k] = lengths_[k] * v[k] * model.scale[k];
     if (!part_outside_range(part_)) return false;
     for (Index k = 0; k < model.first_square; ++k) v[k] -= part_[k] / model.scale[k];
+    // What rounding leaves of the rows' disagreement would lengthen drow again.
+    for (Index k = 0; k < model.first_square; ++k) {
+      if (is_hard(k)) target[k] = whole_.refinement.product()[k];
+    }
     if (!whole_.solve(v)) return false;
   }
   for (Index k = 0; k < model.size(); ++k) v[k] *= model.scale[k];

@@ -1,6 +1,12 @@
 #include "sparse/optimality.h"
 
 namespace jaxcd::sparse {
+namespace {
+
+// The least error of a point at which the test means nothing: more than is ever accepted.
+constexpr double kUntelling = 1e6;
+
+}  // namespace
 
 double residual_of_entry(const Model& model, Index j, double x, double gradient) {
   const Cost& cost = model.costs[j];
@@ -67,7 +73,8 @@ double Optimality::error(Reals& v) {
   }
   model_.multiply(v, product_, terms_);
   failing_.clear();
-  if (!all_finite(terms_) || !find_scales(v)) return kInfinity;
+  if (!all_finite(terms_)) return kInfinity;
+  const bool is_telling = find_scales(v);
   double worst = 0;
   for (std::int32_t k = 0; k < size; ++k) {
     const Model::Sum sum{product_[k], terms_[k]};
@@ -75,7 +82,7 @@ double Optimality::error(Reals& v) {
     failing_.push_back(k);
     worst = std::max(worst, error_of(k, v[k], sum, scales_.floor(k < model_.entries ? 0 : 1)));
   }
-  return worst;
+  return is_telling ? worst : kUntelling * (1 + worst);
 }
 
 // Zeroing an unknown can upset its other equations, so those that hold only noise are looked at

@@ -32,7 +32,6 @@ void Refinement::measure(const Reals& v) {
   const double aim = (model.is_single() ? 1.0 : 0.3) * kEpsilon / model.epsilon;
   double error = 0;
   double clear = 0;
-  worst_residual_ = 0;
   down_to_rounding_ = true;
   for (int kind = 0; kind < 2; ++kind) {
     const double floor = scales_.floor(kind);
@@ -50,7 +49,7 @@ void Refinement::measure(const Reals& v) {
       norm += std::abs(residual_[k]);
     }
     norms_[kind] = norm;
-    worst_residual_ = std::max(worst_residual_, worst);
+    worst_[kind] = worst;
     down_to_rounding_ = down_to_rounding_ && worst <= 64 * model.epsilon * noise / kNoise;
   }
   error_ = std::isfinite(norms_[0] + norms_[1] + scale()) ? error : kInfinity;

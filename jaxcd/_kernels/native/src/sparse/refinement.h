@@ -25,7 +25,8 @@ class Refinement {
   // The largest terms, and the largest residual, of any equation.
   double scale() const { return scales_.overall(); }
   double first_scale() const { return first_scale_; }
-  double worst_residual() const { return worst_residual_; }
+  double worst_residual() const { return std::max(worst_[0], worst_[1]); }
+  double worst_of_entries() const { return worst_[0]; }
 
   // The largest residual of an equation over what it may keep.
   double error() const { return error_; }
@@ -49,7 +50,7 @@ class Refinement {
   Reals product_, terms_, residual_, weights_;
   Scales scales_;
   double norms_[2] = {};
-  double worst_residual_ = 0;
+  double worst_[2] = {};
   double first_scale_ = 0;
   double error_ = 0;
   double error_above_noise_ = 0;

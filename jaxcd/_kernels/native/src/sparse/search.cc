@@ -99,7 +99,7 @@ bool Search::is_nearly_solved() const {
 
 // Huge terms can hide the error of a start from the test. The curvature along the way from the
 // start to the minimiser cannot.
-bool Search::confirms_start(const Reals& start, Reals& minimiser) const {
+bool Search::confirms_start(const Reals& start, Reals& minimiser) {
   const Index n = model_.entries;
   const double epsilon = model_.epsilon;
   Reals way(model_.size(), 0.0);
@@ -116,7 +116,12 @@ bool Search::confirms_start(const Reals& start, Reals& minimiser) const {
   if (tol_ < 0 && !is_same && std::abs(curvature) > epsilon * std::abs(terms)) return false;
   Reals v = minimiser;
   std::copy_n(start.begin(), n, v.begin());
-  const double error = Optimality(model_, tol_).error(v);
+  Optimality optimality(model_, tol_);
+  double error = optimality.error(v);
+  if (error > 1 && is_same) {
+    faces_.fit_multipliers(v);
+    error = optimality.error(v);
+  }
   if (error <= 1) minimiser.swap(v);
   return error <= 1 || is_same;
 }

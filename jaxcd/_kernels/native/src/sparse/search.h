@@ -36,7 +36,7 @@ class Search {
 
   // Whether `start` was a minimiser already. It replaces the one found if it passes the test with
   // the same multipliers. Otherwise the two may differ by rounding.
-  bool confirms_start(const Reals& start, Reals& minimiser) const;
+  bool confirms_start(const Reals& start, Reals& minimiser);
 
  private:
   bool is_ripe() const;
