@@ -2,18 +2,19 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
-from mkdocs.structure.files import File
+from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
 
 
-def public_names(module, prefix):
+def public_names(module: str, prefix: str) -> list[str]:
     listed = re.search(r"__all__ = \[(.*?)\]", (ROOT / "jaxcd" / module).read_text(), re.DOTALL)
     return [prefix + name for name in re.findall(r'"(\w+)"', listed[1])]
 
 
-def on_files(files, config):
+def on_files(files: Files, config: Any) -> Files:
     names = public_names("__init__.py", "jaxcd.")
     for module in ("stochastic", "plot"):
         names.remove(f"jaxcd.{module}")
@@ -30,5 +31,5 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown: str, **_: Any) -> str:
     return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](examples/\1.md)", markdown)

@@ -69,11 +69,13 @@ def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def on_any_mesh(function: Callable[..., Any], like: int | None = None) -> Callable[..., Any]:
+def on_any_mesh(
+    function: Callable[..., Any], like: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
     """Let an entry point take data on an explicit mesh, or inside `shard_map`.
 
     XLA places the intermediate arrays. The results of one problem are replicated, unless they are
-    laid out `like` the argument with this number.
+    laid out like the arrays that `like` picks from the arguments.
     """
 
     @wraps(function)
@@ -83,7 +85,7 @@ def on_any_mesh(function: Callable[..., Any], like: int | None = None) -> Callab
         with mesh_context(leaves):
             if mesh is None:
                 return without_axes(run, *args)
-            specs = PartitionSpec() if like is None else jax.tree.map(_spec, args[like])
+            specs = PartitionSpec() if like is None else jax.tree.map(_spec, like(*args))
             return jax.sharding.auto_axes(run, out_sharding=specs)(*args)
 
     return placed

@@ -1,6 +1,5 @@
 """Dense matrices, with the same operations as sparse ones."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +7,6 @@ from jax import Array
 
 from jaxcd._core.numerics import matmul, take
 from jaxcd._core.tree import pytree
-
-_IN_CACHE = 2**14
-"""Up to this many entries, forming `|A|` for a product is faster than a fused sum."""
 
 
 class DenseColumns(NamedTuple):
@@ -54,36 +50,25 @@ class Dense:
     def stored(self) -> Array:
         return self.array
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether it has so many columns that only `by_column` is worth keeping."""
-        rows, columns = self.shape
-        return rows <= 512 and columns >= max(8 * rows, 256)
-
     def dot(self, x: Array) -> Array:
-        return matmul(x, self.by_column) if self.is_wide else matmul(self.array, x)
+        return matmul(self.array, x)
 
     def tdot(self, y: Array) -> Array:
-        return matmul(self.by_column, y) if self.is_wide else matmul(y, self.array)
+        return matmul(y, self.array)
+
+    # Each term below starts with a product, or XLA would store |A| to share it among the sums.
 
     def abs_dot(self, x: Array) -> Array:
         """`|A| x`, for `x >= 0`."""
-        if self.array.size <= _IN_CACHE:
-            return matmul(jnp.abs(self.array), x)
-        return self._sum(lambda A, x: jnp.abs(A * x), x, axis=1)
+        return jnp.sum(jnp.abs(self.array * x[None, :]), axis=1)
 
     def abs_tdot(self, y: Array) -> Array:
         """`|A|' y`, for `y >= 0`."""
-        return self._sum(lambda A, y: jnp.abs(A * y), y, axis=0)
+        return jnp.sum(jnp.abs(self.array * y[:, None]), axis=0)
 
     def square_tdot(self, y: Array) -> Array:
         """The diagonal of `A' diag(y) A`."""
-        return self._sum(lambda A, y: A * y * A, y, axis=0)
-
-    def _sum(self, term: Callable[[Array, Array], Array], v: Array, axis: int) -> Array:
-        # Each term starts with a product, or XLA would store |A| to share it among the sums.
-        A, axis = (self.by_column, 1 - axis) if self.is_wide else (self.array, axis)
-        return jnp.sum(term(A, jnp.expand_dims(v, 1 - axis)), axis=axis)
+        return jnp.sum(self.array * y[:, None] * self.array, axis=0)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)

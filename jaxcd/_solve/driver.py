@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import largest, select, when
+from jaxcd._core.numerics import huge, largest, select, when
 from jaxcd._core.progress import Bar
 from jaxcd._core.status import Status
 from jaxcd._derivatives.implicit import Optimum
@@ -16,7 +16,7 @@ from jaxcd._objectives.linear_model import RowModel
 from jaxcd._solve.problem import Problem
 from jaxcd._solve.start import RUNNING, begin, first_status, is_finite
 from jaxcd._solve.stopping import is_confirmed, with_constraints
-from jaxcd._solve.unbounded import is_unbounded
+from jaxcd._solve.unbounded import has_no_minimum, is_ray, is_suspect
 from jaxcd._solve.verdict import Evidence, Record, is_power_of_two, judge
 
 _MOST_UNSHOWN = 16
@@ -44,6 +44,7 @@ class _State(NamedTuple):
     point: Point
     memory: Any
     anchor: Point  # where the last search for an unbounded ray ended
+    suspected: Array  # whether there has been such a search
     record: Record
     stuck: Array
     turns: Array
@@ -54,7 +55,7 @@ class _State(NamedTuple):
 
 def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     """Step until the point is optimal, or it is clear that it will not become so."""
-    method = problem.method
+    method, form = problem.method, problem.objective._form()
     setting = problem.setting()
     point, status = begin(setting, problem.x)
     constants = method._constants(setting, point)
@@ -66,13 +67,25 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         count, good = state.turns + taken, is_finite(move.point)
         due = is_power_of_two(count) | (largest(move.point.x) > 2 * largest(state.anchor.x))
         endless = (move.point.value == -jnp.inf) & jnp.all(jnp.isfinite(move.point.x))
+        suspect = jnp.bool_(False)
         if not setting.bounded:
-            endless |= is_unbounded(setting, point, state.anchor, move.point, due)
+            suspect = due & is_suspect(setting, state.anchor, move.point)
+            endless |= (move.point.value < state.anchor.value) & (
+                largest(move.point.x) > huge(goal)
+            )
+            if form is None:
+                way = move.point.x - state.anchor.x
+                endless |= when(
+                    suspect, lambda _: is_ray(setting, state.anchor, way), jnp.bool_(False)
+                )
+            else:
+                endless |= has_no_minimum(form, setting.domain, point.x, suspect & ~state.suspected)
         return state._replace(
             point=select(good & ~endless, move.point, state.point),
             memory=move.memory,
             anchor=select(due, move.point, state.anchor),
             stuck=method._is_stuck(state.point, move),
+            suspected=state.suspected | suspect,
             turns=count,
             taken=taken,
             failure=first_status((endless, Status.UNBOUNDED), (~good, Status.NONFINITE)),
@@ -91,6 +104,7 @@ def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
         memory=method._start(setting, point, key),
         anchor=point,
         record=Record.empty(point.x, setting.domain.lo),
+        suspected=jnp.bool_(False),
         stuck=jnp.bool_(False),
         turns=jnp.int32(0),
         taken=jnp.int32(1),

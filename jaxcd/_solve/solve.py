@@ -106,7 +106,7 @@ def _project(product: Product, leaves: list[Any], smoothing: Any) -> Any:
     return product.variables.tree.unflatten(_nearest_leaves(product, leaves, smoothing))
 
 
-@partial(on_any_mesh, like=1)
+@partial(on_any_mesh, like=lambda product, leaves, smoothing: leaves)
 def _nearest_leaves(product: Product, leaves: list[Any], smoothing: Any) -> list[Array]:
     x, domain = product.variables.join(leaves), product.domain()
     smoothing = None if smoothing is None else scalar(smoothing, x.dtype, "smoothing")

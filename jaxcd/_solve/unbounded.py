@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcd._core.numerics import divide, eps, huge, largest, when
+from jaxcd._core.status import Status
 from jaxcd._derivatives.linear import solve_form
-from jaxcd._kernels import FaceSystem
+from jaxcd._kernels import FaceSystem, Task, minimise
 from jaxcd._kernels.step import step_within
 from jaxcd._linalg.krylov import Operator, conjugate_gradient
 from jaxcd._methods.base import Setting
@@ -14,18 +15,23 @@ from jaxcd._objectives.form import Form
 from jaxcd._sets.domain import Domain
 
 
-def is_unbounded(setting: Setting, start: Point, old: Point, new: Point, due: Array) -> Array:
-    """Whether the move from `old` to `new` shows such a ray. Only looks if `due`."""
+def is_suspect(setting: Setting, old: Point, new: Point) -> Array:
+    """Whether the move from `old` to `new` fell, kept its slope, and mostly heads for no bound."""
     domain, d = setting.domain, new.x - old.x
     falling, kinks = setting.total(new) < setting.total(old), domain.recession_cone().penalty(d)
     slope = jnp.sum(old.grad * d) + kinks
     # Far along a ray, rounding can give the slope either sign.
     straight = jnp.abs(jnp.sum(new.grad * d) + kinks) > -slope / 2
-    suspect = due & falling & (slope < 0) & straight & _recedes(domain, old.grad, d, 0.5)
-    # A quadratic has the same slope along its ray everywhere, and the start has the least rounding.
-    base = start if setting.model.is_quadratic else old
-    far = falling & (largest(new.x) > huge(d))
-    return far | when(suspect, lambda _: _is_ray(setting, base, d), jnp.bool_(False))
+    return falling & (slope < 0) & straight & _recedes(domain, old.grad, d, 0.5)
+
+
+def has_no_minimum(form: Form, domain: Domain, x: Array, asked: Array) -> Array:
+    """A quadratic's question is settled, if `asked`, by solving it."""
+
+    def solve(_: Array) -> Array:
+        return minimise(Task(form, domain, x, -1, 100)).status == Status.UNBOUNDED.value
+
+    return when(asked & jnp.any(form.q != 0) if form.squares else asked, solve, jnp.bool_(False))
 
 
 def has_drifted_off(setting: Setting, start: Point, point: Point) -> Array:
@@ -64,7 +70,8 @@ def _cleaned(cone: Domain, product: Operator, d: Array) -> Array:
     return jnp.where((jnp.abs(z) > unit**0.5) & (largest(z) > 0.1), size * z, 0)
 
 
-def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
+def is_ray(setting: Setting, point: Point, d: Array) -> Array:
+    """Whether what is flat of `d` falls, at `point` and as far on as rounding lets one look."""
     model, domain, unit = setting.model, setting.domain, eps(d)
     product, cone = model.hessian(setting.nudged(point)), domain.hard().recession_cone()
     d = _cleaned(cone, product, d / largest(d))
@@ -76,9 +83,6 @@ def _is_ray(setting: Setting, point: Point, d: Array) -> Array:
     # Curvature within rounding may be real. Even then the fall must dwarf the objective's value,
     # which it cannot for a sum of squares.
     falls &= (jnp.sum(d * product(d)) <= noise) & (slope**2 > 100 * noise * jnp.abs(point.value))
-    if model.is_quadratic:
-        return falls
-    # Other functions may bend further on: look as far as rounding allows.
     reach = jnp.minimum(divide(-slope / 100, noise, jnp.inf), huge(d) ** 0.9)
     x = point.x + jnp.where(falls, reach, 0) * d
     far = setting.evaluate(jnp.clip(x, domain.lower, domain.upper))

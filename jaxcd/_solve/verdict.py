@@ -115,7 +115,7 @@ def judge(
     met = (renew & (ratio <= 1)) | (ended & (excess(left, loose) <= 1))
     adrift = when(met, lambda _: _is_adrift(setting, now, record), jnp.bool_(False))
     endless = jnp.bool_(False)
-    if not setting.bounded:
+    if not (setting.bounded or setting.model.is_quadratic):
         suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))
         endless = when(suspect, lambda _: has_drifted_off(setting, now.start, point), endless)
     met = jnp.where(default, met & ~adrift, gradient <= tol)
