@@ -7,17 +7,14 @@
 #include "core/solver.h"
 
 namespace jaxcd {
-namespace {
 
-Index product(const std::vector<Index>& sizes) {
-  return std::accumulate(sizes.begin(), sizes.end(), Index{1}, std::multiplies<>());
+Index Operand::count() const {
+  return std::accumulate(shape.first, shape.first + shape.length, Index{1}, std::multiplies<>());
 }
 
-}  // namespace
-
-Index Operand::count() const { return product(shape); }
-
-Index Call::members() const { return product(batch); }
+Index Call::members() const {
+  return std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
+}
 
 Index Call::sharers(std::initializer_list<std::string_view> names) const {
   Index count = 1;
@@ -33,7 +30,10 @@ Index Call::sharers(std::initializer_list<std::string_view> names) const {
 
 const Operand* Call::find(std::string_view name) const {
   for (const Operand& array : arrays) {
-    if (array.name == name) return &array;
+    // Most names differ in length or at an end, and a small problem is over in microseconds.
+    const std::string_view own = array.name;
+    if (own.size() != name.size() || own.empty()) continue;
+    if (own.front() == name.front() && own.back() == name.back() && own == name) return &array;
   }
   return nullptr;
 }

@@ -17,11 +17,22 @@ namespace jaxcd {
 
 enum class Type : std::int8_t { kOther, kBool, kInt32, kFloat, kDouble };
 
+// Sizes that the caller owns.
+struct Shape {
+  const std::int64_t* first = nullptr;
+  std::size_t length = 0;
+
+  std::size_t size() const { return length; }
+  bool empty() const { return length == 0; }
+  Index back() const { return first[length - 1]; }
+  Index operator[](std::size_t axis) const { return first[axis]; }
+};
+
 struct Operand {
   std::string_view name;
   Type type = Type::kOther;
   void* data = nullptr;
-  std::vector<Index> shape;    // of one member
+  Shape shape;                 // of one member
   std::vector<Index> strides;  // in elements, for each axis of the batch; 0 where it is shared
 
   Index count() const;

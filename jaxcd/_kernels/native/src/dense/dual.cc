@@ -37,6 +37,7 @@ Dual::Dual(const Model& model) : model_(model) {
 
 double Dual::factorise(const double* pull) {
   pull_ = pull;
+  culprit_ = -1;
   give_ = 1;
   for (Index j = 0; pull != nullptr && j < model_.size; ++j) {
     const double give = model_.unit[j] * model_.unit[j] / (model_.hessian[j][j] + pull[j]);

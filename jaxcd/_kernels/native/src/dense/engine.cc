@@ -33,7 +33,7 @@ bool Engine::place_start(const double* start) {
     }
     const double reach = simd::largest(worst);
     if (reach <= size / 16) {
-      point.find_face(1.5 * reach);
+      point.find_face(2 * reach);
       return true;
     }
   }

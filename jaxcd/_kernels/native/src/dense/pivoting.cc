@@ -6,7 +6,9 @@ namespace jaxcd::dense {
 namespace {
 
 constexpr int kMostSweeps = 6;
-constexpr int kPatience = 3;  // rounds that may pass without fewer changes than ever
+constexpr Index kLeastToShrink = 16;
+constexpr double kMargin = 0.8;  // times the mean violation
+constexpr int kPatience = 3;     // rounds that may pass without fewer changes than ever
 
 }  // namespace
 
@@ -129,6 +131,33 @@ Index Pivoting::pivot(Point& point) {
   return count;
 }
 
+// While many free entries are out of range, hold them without the cost of a gradient. Holding them
+// pushes out others, so those nearest to a break are held too. False if it is time for pivot().
+bool Pivoting::shrink(Point& point) {
+  const Index width = model_.width, free = saddle_->free_entries();
+  double* room = work_;
+  Pack outside{};
+  Index count = 0;
+  for (Index j = 0; j < width; j += kPack) {
+    const Pack x = load(point.value + j);
+    const Pack own =
+        simd::min(x - load(point.floor + j), load(point.ceiling + j) - x) * load(model_.unit + j);
+    store(room + j, point.are_held(j) ? simd::splat(kInfinity) : own);
+    count += __builtin_popcount(simd::bits(load(room + j) < 0));
+    outside -= load(room + j) < 0 ? own : Pack{};
+  }
+  if (free < kLeastToShrink || 4 * count < free) return false;
+  const double margin = kMargin * simd::sum(outside) / count;
+  changes_.clear();
+  list_where(model_.size, changes_, [&](Index j) { return load(room + j) < margin; });
+  if (free - changes_.size() < 2 * model_.height + 2) return false;
+  for (const Index j : changes_) {
+    const double x = point.value[j], floor = point.floor[j], ceiling = point.ceiling[j];
+    point.hold(j, model_.pieces[j], x - floor < ceiling - x ? floor : ceiling);
+  }
+  return true;
+}
+
 // The Hessian may be indefinite off the last face. A stationary point is no higher than a feasible
 // origin if the curvature between them is not negative.
 bool Pivoting::descends(const Point& point) {
@@ -145,10 +174,14 @@ bool Pivoting::minimise_on_face(Point& point, bool fold) {
 
 bool Pivoting::minimise(Point& point, int most_rounds) {
   copy(point.value, origin_, model_.width);
+  bool convex = model_.has_root(), shrinking = model_.height > 0 && model_.only_equations;
   Index fewest = model_.count + 1;
   for (int round = 0, patience = kPatience; round < most_rounds && patience >= 0; ++round) {
-    saddle_ = round == 0 ? &first_ : &later_;
+    saddle_ = round == 0 && !later_.is_factorised(point) ? &first_ : &later_;
     if (!solve_on_face(point, false)) return false;
+    convex = convex || saddle_->free_entries() == model_.size;
+    shrinking = shrinking && shrink(point);
+    if (shrinking) continue;
     point.evaluate(false);
     const Index changes = pivot(point);
     if (changes > 0) {
@@ -157,7 +190,7 @@ bool Pivoting::minimise(Point& point, int most_rounds) {
       fewest = std::min(fewest, changes);
       continue;
     }
-    if (round > 0 && !model_.has_root() && !descends(point)) return false;
+    if (round > 0 && !convex && !descends(point)) return false;
     const double tolerance = fast_tolerance(model_);
     if (!model_.squares && !point.clamp() && point.is_stationary(tolerance) &&
         point.is_feasible(tolerance)) {

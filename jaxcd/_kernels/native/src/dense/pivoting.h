@@ -23,6 +23,7 @@ class Pivoting {
 
  private:
   bool solve_on_face(Point& point, bool fold);
+  bool shrink(Point& point);
   Index pivot(Point& point);
   bool descends(const Point& point);
 

@@ -1,76 +1,12 @@
 #include "dense/reader.h"
 
 #include "core/solver.h"
-#include "core/widen.h"
+#include "dense/copying.h"
 
 namespace jaxcd::dense {
 namespace {
 
 constexpr double kMostValues = 1 << 29;
-
-// Write `matrix` into the table from (row, column) on. Where it is sparse the table must be zero.
-template <class T>
-void densify(const Matrix<T>& matrix, Table& table, Index row, Index column) {
-  if (matrix.layout == Layout::kDiagonal) {
-    for (Index j = 0; j < matrix.rows; ++j) table[row + j][column + j] = matrix.values[j];
-  } else if (matrix.layout == Layout::kSparse) {
-    for (Index j = 0; j < matrix.columns; ++j) {
-      for (Index k = matrix.starts[j]; k < matrix.starts[j + 1]; ++k) {
-        table[row + matrix.index[k]][column + j] = matrix.values[k];
-      }
-    }
-  } else {
-    for (Index i = 0; i < matrix.rows; ++i) {
-      const T* from = matrix.values + i * matrix.columns;
-      if (column == 0) {
-        simd::widen_all(from, matrix.columns, table[row + i]);
-      } else {
-        std::copy_n(from, matrix.columns, table[row + i] + column);
-      }
-    }
-  }
-}
-
-template <class T>
-[[gnu::always_inline]] inline void read_tile(const T* values, Index n, Index i, Index j,
-                                             Pack* tile) {
-  const T* from = values + i * n + j;
-  if (i + kPack <= n && j + kPack <= n) {
-    for (int r = 0; r < kPack; ++r) tile[r] = simd::widen(from + r * n);
-    return;
-  }
-  const Index columns = std::min(kPack, n - j);
-#pragma GCC unroll 8
-  for (int r = 0; r < kPack; ++r) {
-    tile[r] = i + r < n ? simd::widen_first(from + r * n, columns) : Pack{};
-  }
-}
-
-// The symmetric part, in one pass over the data. False if it is not finite.
-template <class T>
-bool symmetrise(const T* values, Index n, Table& table) {
-  const Index width = table.width();
-  double* to = table[0];
-  Pack poison{};
-  for (Index i = 0; i < n; i += kPack) {
-    for (Index j = i; j < n; j += kPack) {
-      Pack above[kPack], below[kPack], total{};
-      read_tile(values, n, i, j, above);
-      read_tile(values, n, j, i, below);
-      simd::transpose(below);
-      for (int r = 0; r < kPack; ++r) {
-        above[r] = 0.5 * (above[r] + below[r]);
-        total += above[r] * 0.0;
-        store(to + (i + r) * width + j, above[r]);
-      }
-      poison += total;
-      if (i == j) continue;
-      simd::transpose(above);
-      for (int r = 0; r < kPack; ++r) store(to + (j + r) * width + i, above[r]);
-    }
-  }
-  return simd::sum(poison) == 0;
-}
 
 template <class T>
 void read_or_fill(const T* from, Index count, double otherwise, double* to) {
@@ -183,7 +119,7 @@ bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& do
   }
   std::size_t next = 0;
   const auto moved = [&](const void* source) {
-    return static_cast<int>(std::exchange(sources_[next++], source) != source || first);
+    return static_cast<int>(std::exchange(sources_[next++], source) != source || fresh_call_);
   };
   const auto moved_matrix = [&](const Matrix<T>& matrix) {
     int count = moved(matrix.values);
@@ -197,30 +133,50 @@ bool Reader<T>::read_matrices(const Objective<T>& objective, const Domain<T>& do
     if (group.height > 0) row_changes += moved_matrix(group.matrix);
   }
 
-  if (objective_changes > 0) finite_objective_ = read_hessian(objective, model);
-  if (objective_changes + row_changes > 0) {
-    ++model.version;
-    if (row_changes > 0 || first) finite_rows_ = read_rows(domain, model);
-    if (!finite_objective_ || !finite_rows_) return false;
-    double *unit = model.unit, *length = model.length;
-    for (Index j = 0; j < model.size; ++j) unit[j] = std::abs(model.hessian[j][j]);
+  fresh_call_ = false;
+
+  const bool new_hessian = (objective_changes > 0 && read_hessian(objective, model)) || first;
+  const bool new_rows = (row_changes > 0 && read_rows(domain, model)) || first;
+  const bool finite = finite_objective_ && finite_rows_;
+  model.hessian_version += new_hessian ? 1 : 0;
+  model.version += new_hessian || new_rows ? 1 : 0;
+  if (finite && (new_hessian || new_rows)) choose_units(model);
+  return finite;
+}
+
+template <class T>
+void Reader<T>::choose_units(Model& model) {
+  double *unit = model.unit, *length = model.length;
+  for (Index j = 0; j < model.size; ++j) unit[j] = std::abs(model.hessian[j][j]);
 #pragma omp simd
-    for (Index j = 0; j < model.width; ++j) unit[j] = std::sqrt(unit[j]);
-    equilibrate(model.rows, model.height, model.size, unit, length, length + model.width);
-    for (Index i = 0; i < model.count; i += kPack) {
-      store(model.inverse_length + i, load(length + i) > 0 ? 1 / load(length + i) : Pack{});
-    }
-    has_zero_rows_ = std::count(length + model.width, length + model.end(), 0.0) > 0;
+  for (Index j = 0; j < model.width; ++j) unit[j] = std::sqrt(unit[j]);
+  equilibrate(model.rows, model.height, model.size, unit, length, length + model.width);
+  MaskOf<Pack> zero{};
+  for (Index i = 0; i < model.count; i += kPack) {
+    store(model.inverse_length + i, load(length + i) > 0 ? 1 / load(length + i) : Pack{});
+    const Pack place = lane_numbers() + static_cast<double>(i);
+    if (i >= model.width)
+      zero |= (load(length + i) == 0) & (place < static_cast<double>(model.end()));
   }
-  return finite_objective_ && finite_rows_;
+  has_zero_rows_ = simd::any(zero);
 }
 
 template <class T>
 bool Reader<T>::read_hessian(const Objective<T>& objective, Model& model) {
   const Matrix<T>& matrix = objective.matrix;
-  ++model.hessian_version;
   if (!model.squares && matrix.layout == Layout::kDense) {
-    return symmetrise(matrix.values, model.size, model.hessian);
+    const Reading reading = symmetrise(matrix.values, model.size, model.hessian);
+    finite_objective_ = reading.is_finite();
+    return reading.differs();
+  }
+  if (matrix.layout == Layout::kDiagonal) {
+    Reading reading;
+    for (Index j = 0; j < model.size; ++j) {
+      reading.note(simd::splat<double>(matrix.values[j]), simd::splat(model.hessian[j][j]));
+      model.hessian[j][j] = matrix.values[j];
+    }
+    finite_objective_ = reading.is_finite();
+    return reading.differs();
   }
   Table& table = model.squares ? model.design : model.hessian;
   if (matrix.layout == Layout::kSparse) clear(table[0], matrix.rows * model.width);
@@ -235,7 +191,8 @@ bool Reader<T>::read_hessian(const Objective<T>& objective, Model& model) {
         negative(model.weights, model.samples) || negative(model.ridge, model.size);
     form_gram(model);
   }
-  return all_finite(model.hessian[0], model.size * model.width);
+  finite_objective_ = all_finite(model.hessian[0], model.size * model.width);
+  return true;
 }
 
 template <class T>
@@ -264,6 +221,11 @@ void Reader<T>::form_gram(Model& model) {
 
 template <class T>
 bool Reader<T>::read_rows(const Domain<T>& domain, Model& model) {
+  if (const Group<T>& group = domain.groups[0]; group.width == model.size && !group.is_sparse()) {
+    const Reading reading = copy_rows(group.matrix, model.rows);
+    finite_rows_ = reading.is_finite();
+    return reading.differs();
+  }
   for (const Group<T>& group : domain.groups) {
     if (group.height == 0) continue;
     if (group.is_sparse()) {
@@ -274,7 +236,8 @@ bool Reader<T>::read_rows(const Domain<T>& domain, Model& model) {
               group.first_entry + k * group.width);
     }
   }
-  return all_finite(model.rows[0], model.height * model.width);
+  finite_rows_ = all_finite(model.rows[0], model.height * model.width);
+  return true;
 }
 
 template <class T>

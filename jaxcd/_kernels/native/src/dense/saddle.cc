@@ -11,20 +11,19 @@ Saddle::Saddle(const Model& model) : model_(model) {
   work_.reserve(model.count + kPanel);
 }
 
-// Also notes this face, for the next time.
-bool Saddle::is_factorised(const Point& point) {
-  const bool plain = model_.shift == nullptr && model_.softness == nullptr;
-  bool same = std::exchange(version_, plain ? model_.version : -1) == model_.version && plain;
-  for (Index i = 0; i < model_.count; i += kPack) {
-    const unsigned held = simd::bits(point.are_held(i));
-    same &= std::exchange(face_[i / kPack], held) == held;
+bool Saddle::is_factorised(const Point& point) const {
+  bool same = version_ == model_.version && model_.shift == nullptr && model_.softness == nullptr;
+  for (Index i = 0; same && i < model_.count; i += kPack) {
+    same = face_[i / kPack] == simd::bits(point.are_held(i));
   }
   return same;
 }
 
 double Saddle::factorise(const Point& point, bool fold) {
-  if (!is_factorised(point)) share_ = factorise_anew(point, fold);
-  return share_;
+  if (is_factorised(point)) return share_;
+  version_ = model_.shift == nullptr && model_.softness == nullptr ? model_.version : -1;
+  for (Index i = 0; i < model_.count; i += kPack) face_[i / kPack] = simd::bits(point.are_held(i));
+  return share_ = factorise_anew(point, fold);
 }
 
 double Saddle::factorise_anew(const Point& point, bool fold) {

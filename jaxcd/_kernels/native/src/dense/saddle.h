@@ -22,6 +22,8 @@ class Saddle {
   // matrix is then smaller, and definite more often, but less well conditioned.
   double factorise(const Point& point, bool fold);
 
+  bool is_factorised(const Point& point) const;
+  Index free_entries() const { return free_.size(); }
   // The rows that it holds, numbered from 0.
   const List& held_rows() const { return held_; }
 
@@ -30,7 +32,6 @@ class Saddle {
   void solve(const double* load, double* step);
 
  private:
-  bool is_factorised(const Point& point);
   double factorise_anew(const Point& point, bool fold);
   void fold_rows(Table& matrix);
 

@@ -4,6 +4,7 @@
 #include "dense/engine.h"
 #include "dense/reader.h"
 #include "dense/refine.h"
+#include "dense/shelf.h"
 
 namespace jaxcd::dense {
 namespace {
@@ -42,9 +43,11 @@ bool is_far_out(const Point& point) {
 }
 
 template <class T>
-class DenseSolver final : public Solver<T> {
+class Workspace {
  public:
-  void minimise(const Problem<T>& problem, Answer<T>& answer) override {
+  void forget_addresses() { reader_.forget_addresses(); }
+
+  void minimise(const Problem<T>& problem, Answer<T>& answer) {
     const Status status = find_minimiser(problem);
     if (status == Status::kNonfinite || status == Status::kInfeasible) {
       return fail(problem, status, answer);
@@ -77,7 +80,7 @@ class DenseSolver final : public Solver<T> {
     if (!report(problem, answer)) fail(problem, Status::kNonfinite, answer);
   }
 
-  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) {
     if (!reader_.read_matrices(system.objective, system.domain, model_)) return false;
     if (!engine_) engine_.emplace(model_);
     Point& point = engine_->point;
@@ -169,7 +172,7 @@ class DenseSolver final : public Solver<T> {
       }
       nearest.domain.price = price.data();
     }
-    DenseSolver inner;
+    Workspace inner;
     const Status status = inner.find_minimiser(nearest);
     if (status != Status::kConverged)
       return status == Status::kUnbounded ? Status::kStalled : status;
@@ -260,6 +263,44 @@ class DenseSolver final : public Solver<T> {
   Reader<T> reader_;
   std::optional<Engine> engine_;
   Array<double> start_, shift_, softness_;
+};
+
+// Borrows a workspace from the shelf for the length of a call.
+template <class T>
+class DenseSolver final : public Solver<T> {
+ public:
+  void minimise(const Problem<T>& problem, Answer<T>& answer) override {
+    borrowed(minimiser_, problem.objective, problem.domain).minimise(problem, answer);
+  }
+
+  bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) override {
+    return borrowed(face_, system.objective, system.domain).solve_on_face(system, dx, drow);
+  }
+
+ private:
+  using Loan = typename Shelf<Workspace<T>>::Loan;
+
+  Workspace<T>& borrowed(Loan& loan, const Objective<T>& objective, const Domain<T>& domain) {
+    if (loan.item) return *loan.item;
+    const Matrix<T>& matrix = objective.matrix;
+    std::vector<Index> shape;
+    shape.reserve(6 + 4 * domain.groups.size());
+    shape.insert(shape.end(), {&loan == &face_, objective.squares, matrix.rows,
+                               static_cast<Index>(matrix.layout), domain.weight != nullptr,
+                               domain.price != nullptr});
+    for (const Group<T>& group : domain.groups) {
+      shape.insert(shape.end(), {group.count, group.width, group.height, group.is_sparse()});
+    }
+    const Index order = domain.size + domain.rows;
+    const bool small = order + matrix.rows <= kMostKept / order;
+    Shelf<Workspace<T>>::lend(std::move(shape), small, loan);
+    loan.item->forget_addresses();
+    return *loan.item;
+  }
+
+  // Bounds the tables of a workspace that is kept, and so its memory to a few megabytes.
+  static constexpr Index kMostKept = 1 << 17;
+  Loan minimiser_, face_;
 };
 
 }  // namespace

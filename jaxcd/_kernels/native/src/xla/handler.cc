@@ -33,7 +33,7 @@ Operand read_array(const ffi::AnyBuffer& buffer, std::int64_t split,
     require(used < sizes.size() && sizes[used] == batch[axis], "an array does not fit the batch");
     ++used;
   }
-  array.shape.assign(sizes.begin() + used, sizes.end());
+  array.shape = {sizes.begin() + used, sizes.size() - used};
   array.strides.assign(depth, 0);
   Index stride = array.count();
   for (Index axis = depth - 1; axis >= 0; --axis) {
