@@ -136,7 +136,7 @@ def is_confirmed(setting: Setting, point: Point) -> Array:
     step = model_step(setting.domain, point.x, form)
     size = model.A.abs_dot(jnp.abs(point.x) + jnp.abs(step.d) / 4) + jnp.abs(form.b)
     # A row whose terms all vanish is judged by what its entries could do to it.
-    room = eps(size) ** (1 / 3) * size + eps(size) * model.A.abs_dot(
+    room = eps(size) ** 0.4 * size + eps(size) * model.A.abs_dot(
         jnp.full_like(point.x, setting.scale + largest(point.x))
     )
     return ~step.solved | jnp.all((jnp.abs(model.A.dot(step.d)) <= room) | (form.weights == 0))
