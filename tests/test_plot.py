@@ -59,6 +59,13 @@ def test_convergence_of_a_batch_with_an_empty_run(ax, model):
     assert_allclose([slope(line) for line in ax.lines[-3:-1]], rates[:2])
 
 
+def test_labels_tell_slow_rates_apart(ax, model):
+    for rate in (0.99978, 0.9998):
+        one = type(model.rate)(**(vars(model.rate) | {"objective": rate**2}))
+        jaxcd.plot.convergence(run_of(rate ** np.arange(30)), one, ax=ax)
+    assert labels(ax)[1::2] == ["predicted 0.99978", "predicted 0.9998"]
+
+
 def test_the_spectrum(ax, model):
     _, points, circle = jaxcd.plot.spectrum(model, ax=ax).lines
     assert_allclose(np.sort(np.hypot(*points.get_data())), [0, 0, 0.5], atol=1e-7)

@@ -17,6 +17,7 @@ from jaxcd._rates.local.site import Site
 from jaxcd._rates.local.slopes import with_slope
 from jaxcd._rates.local.verdict import Verdict
 from jaxcd._rates.results import Rate
+from jaxcd._rates.stage import stage
 from jaxcd._rates.study import Study, with_study
 from jaxcd._sets.domain import Active
 from jaxcd._solve.problem import Arguments
@@ -78,7 +79,7 @@ def _estimates(study: Study, rate: Array) -> Estimates | None:
     return when(verdict.optimal & ~verdict.strict, lambda _: estimate(frozen), usual)
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(stage, static_argnums=(5, 6))
 def _assemble(
     site: Site,
     figures: Figures,

@@ -1,6 +1,7 @@
 """Rates for objectives whose curvature is only known to lie between two matrices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from jaxcd._rates.local.site import evaluate_inside, locate
 from jaxcd._rates.local.slopes import root, with_slope
 from jaxcd._rates.local.verdict import judge
 from jaxcd._rates.results import RateBounds
+from jaxcd._rates.stage import SEARCH, stage
 from jaxcd._solve.problem import Arguments
 
 _STARTS = 6
@@ -67,7 +69,7 @@ def rate_bounds(
     return _bounds(arguments, as_array(U, "U"), as_array(L, "L"))
 
 
-@jax.jit
+@partial(stage, limit=SEARCH)
 def _bounds(arguments: Arguments, U: Array, L: Array) -> RateBounds:
     problem = arguments.problem()
     setting, x = problem.setting(), problem.x

@@ -17,6 +17,7 @@ from jaxcd._rates.local.scheme import Scheme
 from jaxcd._rates.local.site import Site, face_of
 from jaxcd._rates.local.sparse_face import SparseFace
 from jaxcd._rates.results import LocalModel, Rate
+from jaxcd._rates.stage import stage
 from jaxcd._rates.study import Study, find_site
 from jaxcd._sets.domain import Domain
 from jaxcd._sets.product import Product
@@ -33,7 +34,7 @@ def compute_local_model(arguments: Arguments) -> LocalModel:
     return _matrices(arguments, site, study.face.verdict.grad, rate_of_study(study))
 
 
-@jax.jit
+@stage
 def _matrices(arguments: Arguments, site: Site, grad: Array, rate: Rate) -> LocalModel:
     setting, ones = arguments.problem().setting(), jnp.ones_like(site.x)
     scheme = Scheme.of(arguments.method, setting, site.point)
@@ -65,7 +66,7 @@ def _matrices(arguments: Arguments, site: Site, grad: Array, rate: Rate) -> Loca
 
 def _active(product: Product, whole: Domain, site: Site) -> Any:
     """Arranged like the multipliers. An entry on its kink is held from both sides."""
-    on, infinite = site.active, jnp.array(jnp.inf, site.x.dtype)
+    on, one = site.active, jnp.ones((), site.x.dtype)
     if whole.weight is not None:
         bent = (on.lower | on.upper) & (whole.lower < site.y) & (site.y < whole.upper)
         on = on._replace(lower=on.lower | bent, upper=on.upper | bent)
@@ -73,6 +74,6 @@ def _active(product: Product, whole: Domain, site: Site) -> Any:
         on = on._replace(lo=on.lo & ~site.piece.rows, hi=on.hi | (on.lo & site.piece.rows))
     below, above = (
         product.multipliers(jnp.where(entries, side, 0), jnp.where(rows, side, 0))
-        for entries, rows, side in ((on.lower, on.lo, -infinite), (on.upper, on.hi, infinite))
+        for entries, rows, side in ((on.lower, on.lo, -one), (on.upper, on.hi, one))
     )
     return jax.tree.map(lambda a, b: (a != 0) | (b != 0), below, above)

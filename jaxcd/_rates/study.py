@@ -7,7 +7,6 @@ known, so matrices are only as large as the face, and a stage that is not needed
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +23,7 @@ from jaxcd._rates.local.site import Site, evaluate_inside, locate
 from jaxcd._rates.local.sparse_face import SparseFace
 from jaxcd._rates.matrix_free.face import LargeFace
 from jaxcd._rates.matrix_free.operators import has_sparse_hessian
+from jaxcd._rates.stage import stage
 from jaxcd._sets.domain import Active
 from jaxcd._sets.partition import Partition, partition
 from jaxcd._solve.problem import Arguments
@@ -141,7 +141,7 @@ def _rounded(count: int) -> int:
     return max(1, -(-count // step)) * step
 
 
-@jax.jit
+@stage
 def _find_site(arguments: Arguments) -> tuple[Site, Array]:
     problem = arguments.problem()
     setting = problem.setting()
@@ -156,7 +156,7 @@ def _find_site(arguments: Arguments) -> tuple[Site, Array]:
     return site, _needed(site) + site.faint * np.array([1 + site.domain.has_rows, 1], np.int32)
 
 
-@jax.jit
+@stage
 def _holding(site: Site, active: Active) -> tuple[Site, Array]:
     site = site.holding(active)
     return site, _needed(site)

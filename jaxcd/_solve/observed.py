@@ -58,6 +58,10 @@ def _of_one_run(residual: Array, value: Array, step_size: Array, num_active: Arr
     changed = num_active != num_active[jnp.maximum(k - 1, 0)]
 
     def fit(end: Array) -> Array:
+        plain = on_last_face(end)
+        return jnp.where(jnp.isnan(plain), _slope_of_swings(y, usable, peak, end), plain)
+
+    def on_last_face(end: Array) -> Array:
         """The slope over the later half of the steps on the last face, if it is steady there."""
         found = _last(changed & (k <= end))
         start = jnp.maximum(found, jnp.minimum((found + end) // 2, end + 1 - _FEWEST))
@@ -76,6 +80,26 @@ def _of_one_run(residual: Array, value: Array, step_size: Array, num_active: Arr
     whole, above = jax.vmap(fit)(jnp.stack([last, clear]))
     slope = jnp.where(jnp.any(low) | (flat & jnp.isnan(whole)), above, whole)
     return jnp.where(_terminates(size, value, low), 0, jnp.exp(slope))
+
+
+def _slope_of_swings(y: Array, usable: Array, peak: Array, end: Array) -> Array:
+    """The slope of a residual that swings, as past the best relaxation. NaN for any other.
+
+    The swings may be slow, and may touch a constraint each time. So the fit is longer, takes no
+    notice of the face, and asks that it falls by far more than it swings.
+    """
+    k = jnp.arange(len(y), dtype=jnp.int32)
+    start = peak + (end - peak) // 3
+    window, early = usable & (start <= k) & (k <= end), 2 * k <= start + end
+    line, first, second = (Line.through(y, window & part) for part in (True, early, ~early))
+    # A steady decay bends away from its line once. Swings cross it again and again.
+    above = y - line.slope * k.astype(y.dtype)
+    above = above > divide(jnp.sum(jnp.where(window, above, 0)), line.points)
+    crossings = jnp.sum(window[1:] & window[:-1] & (above[1:] != above[:-1]), dtype=jnp.int32)
+    fall, noise = -line.slope * line.points, 12 * divide(line.scatter, line.points)
+    steady = jnp.abs(first.slope - second.slope) <= 0.2 * jnp.abs(line.slope) + noise
+    clear = (fall > 6 * line.scatter + 1) & (line.scatter > eps(y) ** 0.25)
+    return jnp.where((crossings >= 4) & clear & steady, line.slope, jnp.nan)
 
 
 def _terminates(size: Array, value: Array, low: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxcd._core.numerics import eps, finite_part, select
 from jaxcd._core.progress import Bar
 from jaxcd._methods.scalings import Fixed, Newton
+from jaxcd._rates.stage import SEARCH, stage
 from jaxcd._rates.study import OnFace, Study
 from jaxcd._tuning.factor import ceiling
 
@@ -74,7 +75,7 @@ def best_draws(study: Study, bar: Bar | None) -> tuple[Trial, Trial]:
     return _best(study.face, method, optimal, bar, study.blocks.num_blocks, steps, width <= _EXACT)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@partial(stage, limit=SEARCH, static_argnums=(4, 5, 6))
 def _best(
     face: OnFace, method: Any, optimal: Array, bar: Any, count: int, steps: int, exact: bool
 ) -> tuple[Trial, Trial]:

@@ -22,6 +22,7 @@ from jaxcd._methods.scalings import Fixed, Newton
 from jaxcd._rates.figures import Speed
 from jaxcd._rates.local.scheme import descent
 from jaxcd._rates.local.slopes import root
+from jaxcd._rates.stage import stage
 from jaxcd._rates.study import Study
 
 T = TypeVar("T")
@@ -42,7 +43,7 @@ def scaled(method: T, factor: Array) -> T:
     return replace(method, scaling=_times(scaling, factor))
 
 
-@jax.jit
+@stage
 def _times(scaling: T, factor: Array) -> T:
     return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), scaling)
 
@@ -122,7 +123,7 @@ def _slowest_face(study: Study) -> Callable[[Array], Speed]:
     return speed
 
 
-@jax.jit
+@stage
 def _worse(a: Speed, b: Speed) -> Speed:
     # An empty face has no eigenvalues, and 0 for both ends.
     bottom = jnp.minimum(*(jnp.where(one.top > 0, one.bottom, jnp.inf) for one in (a, b)))
@@ -130,13 +131,13 @@ def _worse(a: Speed, b: Speed) -> Speed:
     return Speed(rate, a.trusted & b.trusted, bottom, top)
 
 
-@jax.jit
+@stage
 def _begin(like: Array) -> Search:
     one, none = jnp.ones((), like.dtype), jnp.array(jnp.inf, like.dtype)
     return Search(jnp.int32(0), one, one, one, one, one, none, none, jnp.bool_(True))
 
 
-@partial(jax.jit, static_argnames="joint")
+@partial(stage, static_argnames="joint")
 def _record(
     search: Search, speed: Speed, rule: StepRule, optimal: Array, precision: float, *, joint: bool
 ) -> Search:
@@ -193,6 +194,6 @@ def _narrow(search: Search, better: Array, precision: float) -> Search:
     )
 
 
-@jax.jit
+@stage
 def _answer(search: Search) -> Array:
     return jnp.where(search.least < search.to_beat - 8 * eps(search.best), search.best, 1)

@@ -23,7 +23,7 @@ def test_a_lasso_against_its_runs():
     run = jaxcd.trace(fun, np.zeros(100), penalty, num_steps=1500, method=jaxcd.Cyclic())
     x = np.asarray(run.x[-1])
     r = jaxcd.rate(fun, x, penalty)
-    assert r.valid and r.dimension == np.count_nonzero(x) < 40 and x.min() < 0 < x.max()
+    assert r.valid and int(r.dimension) == np.count_nonzero(x) < 40 and x.min() < 0 < x.max()
     assert r.iterate == pytest.approx(radius(OnFace.of_box(A.T @ A, x).sweep()), abs=1e-9)
     assert 1 - run.observed_rate() == pytest.approx(1 - r.iterate, rel=0.03)
     assert not jaxcd.rate(fun, x, jaxcd.L1(3.3)).optimal
@@ -41,7 +41,7 @@ def test_the_local_model_of_kinks_and_priced_sparse_rows():
     assert model.rate.valid and model.dimension == 5
     assert_allclose([model.rate.iterate, model.margin], [radius(face.sweep()), 0.3], atol=1e-9)
     assert_allclose(model.multipliers[1].inequality, [1.6, 2, 0], atol=1e-9)
-    assert_allclose([model.multipliers[0].lower, model.multipliers[0].upper], 0, atol=1e-9)
+    assert_allclose(model.multipliers[0].upper - model.multipliers[0].lower, slopes[:3])
     assert model.active[1].inequality.tolist() == [True, False, False]
     assert model.active[0].lower.tolist() == model.active[0].upper.tolist() == [False, True, False]
 

@@ -12,6 +12,7 @@ import jaxcd
 from jaxcd._linalg.eigen import by_qr
 from jaxcd._rates import study
 from jaxcd._rates.dense.radius import by_projection
+from jaxcd._rates.matrix_free import products
 
 SIDE = 33
 LINE = sp.csr_array(tridiagonal(SIDE))
@@ -105,6 +106,15 @@ def test_random_draws_give_the_worst_draw_as_a_bound(monkeypatch):
     mean, exact, worst = OnFace.of_box(H, x).draws(p) ** 14
     assert r.valid and r.is_bound and r.objective > exact
     assert_allclose([r.iterate, r.objective], [mean, worst], atol=1e-9)
+
+
+def test_a_search_that_runs_out_of_its_budget_is_not_trusted(monkeypatch, capsys):
+    monkeypatch.setattr(products, "_BUDGET", 1)
+    H = sp.csr_array(tridiagonal(1500))
+    fun, x = jaxcd.Quadratic(H, -H @ np.ones(1500)), np.ones(1500)
+    r = jaxcd.rate(fun, x, method=jaxcd.Jacobi(), progress=True)
+    assert not r.trusted and r.iterate == pytest.approx(np.cos(np.pi / 1501), abs=1e-3)
+    assert "eigenvalue search" in capsys.readouterr().err
 
 
 def test_eigenvalues_without_lapack():

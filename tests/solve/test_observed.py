@@ -29,6 +29,7 @@ KNOWN = {
     "late face": (history(0.99**K * 0.8 ** np.maximum(K - 170, 0), K >= 170), 0.99 * 0.8),
     "alternating": (history(0.9**K * (2 + (-1) ** K)), 0.9),
     "rotating": (history(0.9**K * (0.05 + np.abs(np.cos(0.4 * K)))), 0.9),
+    "swinging on and off a bound": (history(0.9**K * (1.1 + np.cos(0.3 * K)), K // 9 % 2), 0.9),
     "diverging, then frozen": (history(3 ** np.minimum(K, 90), steps=K <= 90), 3),
 }
 

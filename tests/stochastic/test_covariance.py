@@ -89,7 +89,7 @@ def test_a_simplex_in_a_float32_pytree_against_numpy():
     rows, best = rng.normal(size=(500, 5)), np.array([0.5, 0.3, 0.2, 0, -2])
     hessian, noise = rows.T @ rows / 500, rng.normal(size=(500, 5)) * [0.1, 1, 0.3, 0.5, 2]
     # The large common part is normal to the simplex, and must neither matter nor blur the margin.
-    noise += 5 * rng.normal(size=(500, 1)) * [1, 1, 1, 1, 0]
+    noise += 500 * rng.normal(size=(500, 1)) * [1, 1, 1, 1, 0]
     linear = noise - noise.mean(axis=0) - hessian @ best + [7, 7, 7, 7.3, 0]
     grads = rows * (rows @ best)[:, None] + linear
 
@@ -113,6 +113,12 @@ def test_a_simplex_in_a_float32_pytree_against_numpy():
     for ours, theirs in [(cov.estimator, sigma), (cov.iterate, P), (cov.B, B)]:
         np.testing.assert_allclose(ours, np.float32(theirs), atol=1e-4, strict=True)
     np.testing.assert_allclose(cov.standard_errors(1)["shift"], np.sqrt(sigma[4, 4]), rtol=1e-5)
+    assert cov.valid
+
+
+def test_a_kink_holds_an_entry_as_a_bound_does():
+    cov = covariance(loss, BEST, jaxcd.L1(2.0), samples=WHITE - [2, 2, 0.5])
+    np.testing.assert_allclose(cov.estimator, padded([[5, 4], [4, 5]]) / 9, atol=1e-14)
     assert cov.valid
 
 

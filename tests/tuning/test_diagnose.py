@@ -25,6 +25,7 @@ def test_the_report(capsys):
     found = jaxcd.diagnose(FUN, X, SET, accuracy=1e-3)
     text = str(found)
     assert capsys.readouterr().out == text + "\n"
+    assert text.startswith("Rate 0.9801 a pass: Cyclic needs about 344 passes")
     assert "dimension 4, of 5 variables in 5 blocks" in text
     for name, rate in [("Cyclic (given)", 0.99**2), ("Jacobi()", 0.99)]:
         row = re.search(re.escape(name) + r" +(\S+) +(\S+) +(\d+)\n", text)
@@ -57,7 +58,6 @@ def test_nothing_is_proposed_for_a_fast_method():
     ("q", "reason"),
     [
         (-2 * H @ FLAT + (FLAT == 0), "not close to a minimiser"),
-        (-H @ FLAT, "active with no multiplier"),
         (np.nan * FLAT, "could not be computed"),
     ],
 )
@@ -65,6 +65,36 @@ def test_the_report_says_why_a_figure_is_not_valid(q, reason):
     found = jaxcd.diagnose(jaxcd.Quadratic(H, q), X, SET)
     assert reason in str(found) and "What to change" not in str(found)
     assert found.blocks is None and found.method.scaling.relaxation == 1
+
+
+def test_a_doubtful_bound_gives_estimates_and_advice():
+    found = jaxcd.diagnose(jaxcd.Quadratic(H, -H @ FLAT), X, SET)
+    assert "(an estimate)" in str(found).splitlines()[0] and "1 constraint in doubt" in str(found)
+    assert found.blocks is not None
+
+
+def test_the_limit_of_the_method_is_found_among_many_minimisers(capsys):
+    """The last column is a combination of the others."""
+    A = np.c_[np.linalg.cholesky(0.7 + 0.3 * np.eye(4)).T, np.zeros(4)]
+    A[:, 4] = A[:, 0] + A[:, 1] - A[:, 2]
+    x = np.array([1.0, 1, 3, 1, 1])
+    fun = jaxcd.LeastSquares(A, A @ x)
+    assert jaxcd.rate(fun, x, SET).depends_on_minimiser
+    found = jaxcd.diagnose(fun, x, SET, progress=True)
+    run = jaxcd.trace(fun, 0 * x, SET, method=jaxcd.Cyclic(), num_steps=300)
+    assert "own limit" in str(found) and "tune" in capsys.readouterr().err
+    assert_allclose(found.x, run.x[-1], atol=1e-9)
+    assert_allclose(1 - found.rate.transverse, 1 - run.observed_rate(), rtol=0.05)
+
+
+def test_tuned_draws_are_proposed_when_few_of_many_entries_move():
+    n = 100
+    x, Q = 1.0 * (np.arange(n) < 8), np.eye(n)
+    Q[:8, :8] = 0.9 + 0.1 * np.eye(8)
+    fun = jaxcd.Quadratic(Q, (x == 0) - Q @ x)
+    found = jaxcd.diagnose(fun, x, SET, method=jaxcd.Cyclic(jaxcd.Fixed(1.0)))
+    assert isinstance(found.method, jaxcd.Randomized) and "needs a `key`" in str(found)
+    assert found.method.probabilities[:8].sum() > 0.5
 
 
 def test_merging_keeps_given_blocks_orders_and_chances():

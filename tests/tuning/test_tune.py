@@ -106,7 +106,8 @@ def test_a_batch_under_jit_in_float32_with_bad_members():
     with jax.enable_x64(False):
         found = jax.jit(jax.vmap(relaxation))(qs, xs)
     assert_allclose(found[:2], [young(6), young(3)], atol=1e-3)
-    assert np.all(np.asarray(found[2:]) == 1)
+    assert np.all(np.asarray(found[2:5]) == 1)
+    assert_allclose(found[5], young(5), atol=1e-3)  # for the slower face, with that bound released
 
 
 def test_the_tuned_numbers_are_constants_to_a_derivative():

@@ -1,6 +1,5 @@
 """The bounds on `Randomized` that hold from any feasible start."""
 
-import jax
 import jax.numpy as jnp
 
 from jaxcd._core.numerics import eps, largest
@@ -11,11 +10,12 @@ from jaxcd._rates.dense.reduced import Frame, Reduced
 from jaxcd._rates.local.scheme import Scheme
 from jaxcd._rates.local.site import Site, face_of
 from jaxcd._rates.results import RandomRate
+from jaxcd._rates.stage import stage
 from jaxcd._sets.domain import Active
 from jaxcd._solve.problem import Arguments
 
 
-@jax.jit
+@stage
 def global_bounds(arguments: Arguments, site: Site, local: RandomRate) -> RandomRate:
     """Complete `local`, with the Hessian at the point as the bound on curvature."""
     setting = arguments.problem().setting()

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +22,7 @@ from jaxcd._rates.figures import Figures, Speed
 from jaxcd._rates.local.scheme import Scheme, kind_of
 from jaxcd._rates.local.site import Site
 from jaxcd._rates.local.verdict import Curvature, Verdict, judge
+from jaxcd._rates.stage import stage
 from jaxcd._solve.problem import Arguments
 
 _BY_BLOCKS = (Greedy, Jacobi, Randomized)
@@ -85,7 +85,7 @@ def curvature_of(site: Site, basis: Basis, own: Spectrum) -> Curvature:
     )
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(stage, static_argnums=2)
 def _reduce(arguments: Arguments, site: Site, window: Window) -> tuple[Frame, Reduced]:
     setting = arguments.problem().setting()
     scheme = Scheme.of(arguments.method, setting, site.point)
@@ -105,18 +105,18 @@ def _reduce(arguments: Arguments, site: Site, window: Window) -> tuple[Frame, Re
     return frame, replace(reduced, hessian=hessian, whitened=whitened)
 
 
-@jax.jit
+@stage
 def _with_draws(reduced: Reduced, method: Randomized) -> Reduced:
     probabilities = method._probabilities(reduced.count, reduced.multiple.dtype)
     definite = reduced.definite & jnp.all(probabilities > 0)
     return replace(reduced, probabilities=probabilities, definite=definite)
 
 
-@jax.jit
+@stage
 def _judge(arguments: Arguments, site: Site, basis: Basis, hessian: Submatrix) -> tuple[Array, Any]:
     arguments, site, basis, hessian = lax.stop_gradient((arguments, site, basis, hessian))
     own = Spectrum.of(hessian.leading(), basis.columns.dimension)
     return own.nullity(), judge(arguments.problem().setting(), site, curvature_of(site, basis, own))
 
 
-_expand = jax.jit(Frame.expand)
+_expand = stage(Frame.expand)

@@ -7,7 +7,6 @@ that are compiled here see no more than a `Reduced`, so unlike problems share th
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +22,7 @@ from jaxcd._rates.figures import Figures, Speed
 from jaxcd._rates.local.scheme import descent, shrinkage, undrawn
 from jaxcd._rates.local.slopes import root, with_slope
 from jaxcd._rates.results import RandomRate
+from jaxcd._rates.stage import stage
 
 
 class Spectra(NamedTuple):
@@ -77,7 +77,7 @@ def speed_of(reduced: Reduced, nullity: Array) -> Speed:
     return figures_of(reduced, nullity).speed
 
 
-@jax.jit
+@stage
 def sweep_of(reduced: Reduced) -> Sweep:
     found, singular = sweep_eigenvalue(lax.stop_gradient(reduced))
     value, left, right, tilt, _ = found
@@ -88,14 +88,14 @@ def sweep_of(reduced: Reduced) -> Sweep:
     return Sweep(with_slope(size, jnp.sum(weights * S)), found, singular)
 
 
-@jax.jit
+@stage
 def _cyclic_speed(reduced: Reduced, nullity: Array, sweep: Sweep) -> Speed:
     trusted = is_accurate(sweep.rate, sweep.found.error) & (sweep.singular == (nullity > 0))
     top = Spectra.of(reduced, nullity).block_top()
     return Speed(sweep.rate, trusted & reduced.definite, jnp.zeros_like(top), top)
 
 
-@jax.jit
+@stage
 def _cyclic(reduced: Reduced, nullity: Array, sweep: Sweep) -> Figures:
     _, A, _, whole = Spectra.of(reduced, nullity)
     columns, speed = reduced.columns, _cyclic_speed(reduced, nullity, sweep)
@@ -123,7 +123,7 @@ def _cyclic(reduced: Reduced, nullity: Array, sweep: Sweep) -> Figures:
     )
 
 
-@jax.jit
+@stage
 def _joint(reduced: Reduced, nullity: Array) -> Figures:
     spectra = Spectra.of(reduced, nullity)
     whole = spectra.whole
@@ -142,7 +142,7 @@ def _joint(reduced: Reduced, nullity: Array) -> Figures:
     )
 
 
-@jax.jit
+@stage
 def _greedy(reduced: Reduced, nullity: Array) -> Figures:
     """The best block promises at least the mean of those that can move."""
     spectra = Spectra.of(reduced, nullity)
@@ -164,7 +164,7 @@ def _greedy(reduced: Reduced, nullity: Array) -> Figures:
     )
 
 
-@jax.jit
+@stage
 def _random(reduced: Reduced, nullity: Array) -> Figures:
     spectra = Spectra.of(reduced, nullity)
     A, columns, count, top = spectra.A, reduced.columns, reduced.count, spectra.block_top()

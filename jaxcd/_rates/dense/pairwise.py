@@ -6,6 +6,7 @@ have unlike derivatives. The second moment `X` of `z` goes to the expectation of
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxcd._rates.dense.spectrum import Spectrum, distance_from_one, is_accurate
 from jaxcd._rates.figures import Figures, Speed
 from jaxcd._rates.local.scheme import descent
 from jaxcd._rates.local.slopes import with_slope
+from jaxcd._rates.stage import SEARCH, stage
 
 
 class _Rates(NamedTuple):
@@ -33,7 +35,7 @@ class _Rates(NamedTuple):
     mode: Array
 
 
-@jax.jit
+@partial(stage, limit=SEARCH)
 def pairwise_figures(reduced: Reduced, nullity: Array) -> Figures:
     """The mode is in the coordinates of the `Basis`."""
     pairs, hessian = reduced.pairs.times(reduced.multiple), reduced.hessian.leading()

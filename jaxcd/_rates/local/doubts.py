@@ -6,7 +6,6 @@ run may end on it or beside it. One face holds all such constraints, and the oth
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +14,7 @@ from jaxcd._kernels.step import step_within
 from jaxcd._rates.local.margin import normal_part, outward
 from jaxcd._rates.local.site import Site
 from jaxcd._rates.local.verdict import Verdict
+from jaxcd._rates.stage import stage
 from jaxcd._sets.domain import Active
 
 _MOST_ROUNDS = 16
@@ -26,7 +26,7 @@ class Doubts(NamedTuple):
     number: Array
 
 
-@jax.jit
+@stage
 def find_doubts(site: Site, verdict: Verdict) -> Doubts:
     held = Active(*(a | b for a, b in zip(site.active, verdict.close, strict=True)))
     released = _release(site, verdict)
