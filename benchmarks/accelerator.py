@@ -109,9 +109,7 @@ def main():
         "jaxcd": (ours, newton_steps),
         "qpax": (lambda *problem: theirs(*problem)[0], lambda *problem: theirs(*problem)[-1]),
     }
-    print(
-        "| batch | solver | iterations: median, slowest | operations | products | factorisations | peak MB |"
-    )
+    print("| batch | solver | steps: median, most | operations | products | factors | peak MB |")
     print("|---" * 7 + "|")
     for size in POLYHEDRA:
         data = problems(size)

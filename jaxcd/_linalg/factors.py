@@ -28,7 +28,6 @@ eigh = one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=
 _substitute = one_by_one(lambda L, B: solve_triangular(L, B, lower=True, unit_diagonal=True))
 svd = one_by_one(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 qr = one_by_one(lambda matrix: tuple(lax.linalg.qr(matrix, full_matrices=True)))
-back_substitute = one_by_one(solve_triangular)
 solve = one_by_one(jnp.linalg.solve)
 eig = one_by_one(lambda matrix: tuple(jnp.linalg.eig(matrix)))
 eigvals = one_by_one(jnp.linalg.eigvals)
@@ -46,12 +45,6 @@ def lu_solve(factors: Array, order: Array, b: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The upper triangular `U` with `U'U = matrix`. NaN unless `matrix` is positive definite."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-
-
-@one_by_one
-def cholesky_solve(U: Array, b: Array) -> Array:
-    """Solve `U'U x = b`."""
-    return cho_solve((U.T, True), b)
 
 
 @one_by_one

@@ -87,7 +87,11 @@ def test_projections_on_degenerate_sets(dtype, distance, decades):
         point, limits = polyhedron(rng, dtype, columns)
         x = point + distance * columns * rng.normal(size=M)
         problems.append((np.eye(M), -x, x, *limits))
-    assert_optimal(*solve_all(problems, dtype))
+    data, answer = solve_all(problems, dtype)
+    # So far away that the whole set is below the rounding of the point, a few may say `STALLED`.
+    solved = answer.status != Status.STALLED
+    assert np.sum(~solved) <= (3 if distance * np.finfo(dtype).eps > 1 else 0)
+    assert_optimal(*jax.tree.map(lambda v: v[solved], (data, answer)))
 
 
 @each_dtype
@@ -133,7 +137,7 @@ def test_agrees_with_daqp():
     assert_allclose(np.hstack(answer[:3]), [by_daqp(*p) for p in problems], atol=1e-9)
 
     again = solve_all([[*p[:2], x, *p[3:]] for p, x in zip(problems, answer.x, strict=True)])[1]
-    assert np.mean(again.steps == 0) > 0.5 and np.all((again.x == answer.x)[again.steps == 0])
+    assert np.mean(again.steps == 0) > 0.8 and np.all((again.x == answer.x)[again.steps == 0])
 
     idle = solve_all(problems, max_steps=0)[1]
     nearest = [by_daqp(np.eye(M), -p[2], *p[2:])[:M] for p in problems]
@@ -218,8 +222,12 @@ def test_dependent_rows_are_met_in_the_least_squares_sense(dtype):
         whole = np.block([[H, unit.T], [unit, np.zeros((len(C), len(C)))]])
         inverse = np.linalg.pinv(whole, 1e-12)
         expected = inverse @ np.append(force[free], change[active] / length)
-        error = np.append(dx[free], drow[active] * length) - expected
-        assert abs(error).max() <= np.finfo(dtype).eps ** 0.45 * (1 + abs(expected).max())
+        error = abs(np.append(dx[free], drow[active] * length) - expected)
+        size, eps = 1 + abs(expected).max(), np.finfo(dtype).eps
+        assert error[: len(H)].max() <= 1000 * eps * size
+        # Any multipliers with the same `C'drow` are right. The shortest are found to fewer digits.
+        assert abs(C.T @ drow[active] - unit.T @ expected[len(H) :]).max() <= 1000 * eps * size
+        assert error.max() <= 30 * eps**0.5 * size
         assert not dx[~free].any() and not drow[~active].any()
 
 

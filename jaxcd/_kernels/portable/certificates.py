@@ -36,7 +36,7 @@ def leftover(model: Model, v: Array) -> Array:
 
 
 def proves_empty(problem: Problem, x: Array, v: Array, number: Array) -> Array:
-    """Whether the rows, summed with the weights `v`, contradict the bounds by more than rounding."""
+    """Whether the rows, summed with weights `v`, contradict the bounds beyond rounding."""
     model, (low, high, _), n = problem.model, problem.limits.corners, len(x)
     v = main_part(jnp.where(jnp.isfinite(jnp.where(v > 0, high[n:], low[n:])), v, 0), number)
     weights = jnp.concatenate([-leftover(model, v), v])
@@ -69,11 +69,11 @@ def proves_endless(problem: Problem, d: Array, number: Array) -> tuple[Array, Ar
     return (blocked == 0) & ((falls & (bent <= unit * min(len(d) ** 0.5, 8))) | concave), nearly
 
 
-def hides_a_slope(problem: Problem, x: Array) -> Array:
+def hides_a_slope(model: Model, q: Array, x: Array) -> Array:
     """Whether `x` is so far along a flat direction that rounding hides the slope that led there."""
-    model, size, unit = problem.model, jnp.abs(x), eps(x)
-    if model.P is None:
-        return jnp.bool_(False)
-    terms, gain = matmul(size, model.direct_terms(x)), -matmul(problem.q, x)
+    size, unit = jnp.abs(x), eps(x)
+    if model.P is None:  # the misfit is carried, so it takes the rounding of a rounding
+        return (largest(x) > unit**-1.5) & (len(model.weights) > 0)
+    terms, gain = matmul(size, model.direct_terms(x)), -matmul(q, x)
     flat = jnp.abs(matmul(x, model.direct(x))) <= 2 * unit * terms
-    return flat & (gain > 64 * unit * matmul(jnp.abs(problem.q), size)) & (gain < 64 * unit * terms)
+    return flat & (gain > 64 * unit * matmul(jnp.abs(q), size)) & (gain < 64 * unit * terms)

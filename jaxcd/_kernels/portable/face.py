@@ -16,12 +16,11 @@ from jax import Array, lax
 
 from jaxcd._core.numerics import anywhere, divide, eps, finite_part, largest, select, when
 from jaxcd._kernels.portable import newton
-from jaxcd._kernels.portable.certificates import leftover, main_part
+from jaxcd._kernels.portable.certificates import hides_a_slope, leftover, main_part
 from jaxcd._kernels.portable.model import Model, balanced, fits_dense, power_of_two
 from jaxcd._kernels.portable.refinement import (
     Pace,
     allowance,
-    beyond_rounding,
     carried_misfit,
     flushed,
     is_rounding,
@@ -127,7 +126,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
             misfit=misfit,
             change=state.change,
             error=carried,
-            gap=beyond_rounding(gap, sizes),
+            gap=jnp.where(jnp.abs(gap) <= 2 * unit * sizes, 0, gap),
             pace=after.tightened(soft_rows, slow & ~stationary, unit**-0.2, x, y),
             calm=jnp.where(quiet, state.calm + 1, 0),
             solved=solved,
@@ -160,7 +159,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         iterate,
         (start(change / size), jnp.int32(0)),
     )
-    size = jnp.where(end.solved, size, jnp.nan)
+    size = jnp.where(end.solved & ~hides_a_slope(model, -force, end.x), size, jnp.nan)
     return end.x * size * model.column, end.y * size * model.row
 
 

@@ -1,7 +1,7 @@
 """Bounds, rows and kinks as one list of convex, piecewise linear costs.
 
-Each applies to one value `z`, an entry or a row: `z` must lie in `[low, high]`, and its cost has the
-slopes `left` and `right` on the two sides of `kink`. Its multiplier is a slope of that cost.
+Each applies to one value `z`, an entry or a row: `z` must lie in `[low, high]`, and its cost has
+the slopes `left` and `right` on the two sides of `kink`. Its multiplier is a slope of that cost.
 
 The method of multipliers softens each corner. A value that passes one by `gap` changes its
 multiplier by `gap / softness`. So the change is a rising function of `z` in five linear pieces.

@@ -30,9 +30,7 @@ def minimise(task: Task) -> Answer:
     status = jnp.where(crossed, Status.INFEASIBLE.value, found.status)
     status = jnp.where(sound, status, Status.NONFINITE.value)
     feasible = sound & ~crossed & jnp.all(jnp.isfinite(found.x))
-    untouched = is_same(found.x, start) & jnp.all(
-        _corners(domain, start) == _corners(domain, found.x)
-    )
+    untouched = _is_as_good(form, domain, found.x, start)
     x = jnp.where(feasible & ~untouched, found.x, start)
     residual = optimality.residual(domain, x, form.gradient(x), found.row)
     solved = status == Status.CONVERGED.value
@@ -79,10 +77,17 @@ def _searched(form: Form, domain: Domain, start: Array, budget: Array) -> tuple[
     return select(good, (end.x, end.row), (start, jnp.zeros_like(end.row)))
 
 
-def _corners(domain: Domain, x: Array) -> Array:
-    """On which side of each bound and kink each entry is."""
+def _is_as_good(form: Form, domain: Domain, x: Array, start: Array) -> Array:
+    """Whether `start` is on the face of `x`, and so near that only rounding tells them apart."""
     corners = [domain.lower, domain.upper] + [domain.kink] * (domain.kink is not None)
-    return jnp.stack([jnp.sign(x - corner) for corner in corners])
+    same = jnp.all(jnp.stack([jnp.sign(x - c) == jnp.sign(start - c) for c in corners]))
+    if form.is_diagonal:
+        return same & is_same(x, start)
+    d, unit = start - x, 16 * eps(x)
+    same &= jnp.all(
+        (jnp.abs(d) <= 64 * unit * jnp.abs(x)) & (jnp.abs(form.product(d)) <= unit * form.terms(x))
+    )
+    return same & jnp.all(jnp.abs(domain.rows(d)) <= 16 * domain.rounding(x)[1])
 
 
 def _without_idle_rows(domain: Domain) -> Domain:

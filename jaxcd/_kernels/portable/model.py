@@ -1,8 +1,8 @@
-"""The matrices of a problem in balanced units, in which the solvers can compare one entry with another.
+"""The matrices of a problem in balanced units, in which entries can be compared with each other.
 
 Each variable is scaled to unit curvature, and each row to about unit length. A variable without
-curvature takes its unit from the rows that it shares with others. So the solvers take the same steps
-whatever units the problem came in. All factors are powers of two, and so add no rounding.
+curvature takes its unit from the rows that it shares with others. So the solvers take much the same
+steps whatever units the problem came in. All factors are powers of two, and so add no rounding.
 """
 
 from typing import Any, NamedTuple
@@ -138,7 +138,7 @@ def balanced(
 ) -> Model:
     """The model of `share` times the Hessian of a laid out `form`, plus `shift`, on `free` entries.
 
-    `share` is 1 or 0. Rows that are not `active`, or have no free entry and no `softness`, become 0.
+    `share` is 1 or 0. Rows become 0 if not `active`, or without free entries and `softness`.
     """
     diagonal = jnp.where(free, jnp.abs(share * form.diagonal() + shift), 0)
     column = divide(1, jnp.sqrt(diagonal))

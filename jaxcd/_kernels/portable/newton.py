@@ -51,7 +51,7 @@ def solve(model: Model, damping: Array, stiffness: Array, load: Array, wanted: A
 
 
 def solver(model: Model, damping: Array, stiffness: Array) -> Callable[..., Array]:
-    """`solve` with a factor that is kept for as long as the damping and stiffness are `unchanged`."""
+    """`solve` with a factor that is kept while the damping and stiffness are `unchanged`."""
     if model.hessian is None:
         return lambda *args, unchanged: solve(model, *args)
     K = matrix(model, damping, stiffness)

@@ -1,7 +1,7 @@
-"""What the two iterations share that refine an answer until each equation holds to its own rounding.
+"""Refining an answer until each equation holds to its own rounding, for both operations.
 
-Both take proximal steps, in which rows are slightly soft and moves slightly damped. That makes every
-linear system definite, and changes no limit of the iteration, only its speed.
+Both take proximal steps, in which rows are slightly soft and moves slightly damped. That makes
+every linear system definite. It changes the speed of the iteration, and not where it ends.
 """
 
 from typing import Any, NamedTuple
@@ -98,8 +98,3 @@ def allowance(terms: Array, calm: Array) -> Array:
 def is_rounding(error: Array, terms: Array) -> Array:
     """Whether an error is rounding when measured against the largest terms."""
     return largest(error) <= 64 * eps(terms) * largest(terms)
-
-
-def beyond_rounding(error: Array, terms: Array) -> Array:
-    """`error`, with zeros where it is rounding, so that the next step is spent on the rest."""
-    return jnp.where(jnp.abs(error) <= 2 * eps(terms) * terms, 0, error)

@@ -116,9 +116,9 @@ def _search(section: Section, q: Array, excess: Array) -> Array:
 def solve_on_plane(
     h: Array, a: Array, force: Array, change: Array, softness: Array
 ) -> tuple[Array, Array]:
-    """Solve `h dx + t a = force` and `a'dx - softness t = change`. With no solution, `dx` is not finite.
+    """Solve `h dx + t a = force` and `a'dx - softness t = change`.
 
-    The second pass refines the first, so that small entries are right too.
+    A second pass makes the small entries right too. With no solution, `dx` is not finite.
     """
     dx, t = _on_plane(h, a, force, change, softness)
     error, terms = force - t * a - h * dx, jnp.abs(force) + jnp.abs(t * a)
