@@ -180,7 +180,7 @@ void NullSpace::relation(Index constraint, double* weights) {
 Index NullSpace::flat(Index k, double* step) const {
   const Index place = rank_ + curved_count_ + k;
   scatter(steps_[place], step);
-  return free_[own_[place]];
+  return own_[place] < free_.size() ? free_[own_[place]] : -1;
 }
 
 double NullSpace::flat_noise(Index k) const {

@@ -32,7 +32,8 @@ class NullSpace {
   // Whether holding this constraint as well would leave the rows independent.
   bool is_independent(Index constraint);
 
-  // Flat step k, over all entries. Gives the entry that is 1 in it and 0 in the other flat steps.
+  // Flat step k, over all entries. Gives the entry that is 1 in it and 0 in the other flat steps,
+  // or -1 if that belongs to a soft row.
   Index flats() const { return size_ - rank_ - curved_count_; }
   Index flat(Index k, double* step) const;
   // A bound, in equilibrated units, on what rounding may have put into flat step k.
