@@ -42,6 +42,7 @@ Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) 
       if (factor == nullptr) return Outcome::kPaused;
       release(problem);
     }
+    for (const Index j : free_) residual_[j] = problem.reduced[j] + slopes_[j];
     if (!choose_direction(problem, factor)) return Outcome::kStuck;
     Line line = find_stops(problem);
     moved = line.first_stop > 0;
@@ -80,10 +81,11 @@ Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) 
     if (!std::isfinite(std::min(best, line.first_stop))) return Outcome::kStuck;
 
     settled = best < line.first_stop;
-    if (settled || !try_bent_step(problem, line, best)) {
-      advance(problem, std::min(best, line.first_stop));
-    }
-    if (!settled && factor == nullptr && ++setbacks > 16) return Outcome::kPaused;
+    const bool bent = !settled && try_bent_step(problem, line, best);
+    if (!bent) advance(problem, std::min(best, line.first_stop));
+    if (settled) continue;
+    if (factor != nullptr && !bent) settled = slide(problem, *factor, *line.hessian);
+    if (factor == nullptr && (setbacks += bent ? 1 : 3) > 16) return Outcome::kPaused;
   }
   return Outcome::kPaused;
 }
@@ -135,7 +137,6 @@ void FaceDescent::release(const Subproblem& problem) {
 }
 
 bool FaceDescent::choose_direction(Subproblem& problem, FaceFactor* factor) {
-  for (const Index j : free_) residual_[j] = problem.reduced[j] + slopes_[j];
   const auto count = static_cast<double>(free_.size());
   problem.work += 2 * kEntryCost * (count + 1);
   if (factor == nullptr) {
@@ -225,7 +226,11 @@ void FaceDescent::find_curvature(Subproblem& problem, Line& line, bool in_turn) 
 bool FaceDescent::try_bent_step(Subproblem& problem, const Line& line, double best) {
   const Region& region = problem.region;
   const auto early = [&](Index j) { return stops_[j] < best; };
-  if (std::count_if(free_.begin(), free_.end(), early) < 3 || bend_wait_-- > 0) return false;
+  if (bend_wait_ > 0) {
+    --bend_wait_;
+    return false;
+  }
+  if (std::count_if(free_.begin(), free_.end(), early) < 3) return false;
   bent_.assign(problem.size(), 0);
   bent_product_.resize(problem.size());
   times_ = stops_;
@@ -256,6 +261,38 @@ bool FaceDescent::try_bent_step(Subproblem& problem, const Line& line, double be
   }
   bend_wait_ = bend_pause_ = std::min<Index>(2 * bend_pause_ + 1, 64);
   return false;
+}
+
+// A share t of Newton's step leaves 1 - t of the residual. So steps can go from one stop to the
+// next without the Hessian, and one product then brings the gradient up to date. This ends when a
+// bent step is due, or with a whole step, which gives true.
+bool FaceDescent::slide(Subproblem& problem, FaceFactor& factor, Hessian& hessian) {
+  for (const Index j : free_) residual_[j] = problem.reduced[j] + slopes_[j];
+  bent_.assign(problem.size(), 0);
+  const Index moving = length(free_);
+  bool moved = false;
+  bool whole = false;
+  for (Index left = bend_wait_ + 4; left > 0 && !whole; --left) {
+    if (!choose_direction(problem, &factor)) break;
+    energy_ = 0;
+    const Line line = find_stops(problem);
+    const bool flat = factor.shift() * line.mass > line.fall / 100;
+    if (line.fall <= line.noise || (flat && (line.is_open || line.first_stop > 1))) break;
+    const double time = std::min(line.first_stop, 1.0);
+    for (const Index j : free_) {
+      arrive(problem, j, time);
+      bent_[j] += time * direction_[j];
+      residual_[j] *= 1 - time;
+    }
+    moved = true;
+    whole = !changed_;
+    if (changed_) list_face();
+    bend_wait_ = std::max<Index>(bend_wait_ - 1, 0);
+  }
+  if (!moved) return false;
+  multiply(problem, hessian, bent_, product_, moving);
+  linalg::add_multiple(1, product_.data(), problem.gradient.data(), problem.size());
+  return whole;
 }
 
 void FaceDescent::advance(Subproblem& problem, double time) {

@@ -36,6 +36,7 @@ class FaceDescent {
   Line find_stops(const Subproblem& problem);
   void find_curvature(Subproblem& problem, Line& line, bool in_turn);
   bool try_bent_step(Subproblem& problem, const Line& line, double best);
+  bool slide(Subproblem& problem, FaceFactor& factor, Hessian& hessian);
   void advance(Subproblem& problem, double time);
   void arrive(Subproblem& problem, Index j, double time);
 
@@ -56,7 +57,7 @@ class FaceDescent {
 
   double memory_ = 0;  // the share of the last direction in this one
 
-  Values bent_;
+  Values bent_;  // a step that is not along one direction
   Values bent_product_;
   Values times_;  // for which each entry moves in a bent step
   Index bend_pause_ = 0;

@@ -12,7 +12,8 @@ namespace jaxcd::large {
 
 // Iterations can crawl where a factor of the whole problem does not: on heavy rows, on least
 // squares whose A'A is singular to rounding, and on sparse Hessians as ill conditioned as a long
-// chain's. `Method` has a Solver's two functions, each with a flag that lets it give up early.
+// chain's. `Method` has a Solver's two functions, each with a flag that lets it give up early. Its
+// `minimise` tells whether it did.
 template <class T, class Method>
 class Relay final : public Solver<T> {
  public:
@@ -21,9 +22,8 @@ class Relay final : public Solver<T> {
   // If the second solver fails too, the first goes on to the end.
   void minimise(const Problem<T>& problem, Answer<T>& answer) override {
     const bool has_second = can_hand_over(problem.objective, problem.domain);
-    method_.minimise(problem, has_second, answer);
-    if (!has_second || answer.status != Status::kStalled || answer.steps >= problem.max_steps)
-      return;
+    const bool stalled = method_.minimise(problem, has_second, answer);
+    if (!stalled || !has_second || answer.steps >= problem.max_steps) return;
     const std::int32_t steps = answer.steps;
     const std::vector<T> reached(answer.x, answer.x + problem.domain.size);
     Problem<T> rest = problem;

@@ -25,6 +25,8 @@ Status Search::run(Values start) {
   return doubtful ? Status::kStalled : status;
 }
 
+bool Search::is_at_rounding() const { return point_.worst <= kLongSums && !point_.hides_error(); }
+
 bool Search::passes(double roundings) const {
   return task_.tol < 0 ? point_.worst <= roundings : point_.residual <= task_.tol;
 }
@@ -94,13 +96,8 @@ Status Search::take_rounds() {
 
 Outcome Search::take_round() {
   set_.choose(point_, descent_.has_table());
-  double share = 0;  // of the present distance, at which the round may end
-  if (8 * set_.violators > set_.free + 64) share = 0.01;
-  if (!set_.has_every_violator) share = 0.1;
-  const double excess = task_.tol < 0 ? point_.worst / task_.aim() : point_.residual / task_.tol;
-  const double horizon = std::log(clip(share * excess, 1, 1 / task_.unit));
-  thorough_ = horizon < 4;
-  pose_subproblem(thorough_ ? 0 : share);
+  pose_subproblem();
+  const double horizon = choose_goals();
 
   const double pass = task_.model->stored + 4 * kEntryCost * static_cast<double>(length(point_.x));
   problem_.work += pass;
@@ -111,7 +108,29 @@ Outcome Search::take_round() {
   return outcome;
 }
 
-void Search::pose_subproblem(double share) {
+// While the working set is changing, a round ends at a share of the present distance. Returns the
+// logarithm of how far that is above the final goals.
+double Search::choose_goals() {
+  double share = 8 * set_.violators > set_.free + 64 ? 0.01 : 0;
+  if (!set_.has_every_violator) share = 0.1;
+  double excess = std::min(point_.worst / task_.aim(), 1 / task_.unit);
+  if (task_.tol > 0) excess = std::min(excess, point_.residual / task_.tol);
+  // In a section, another multiplier may meet such goals without any move. They are then lowered.
+  for (;; share /= 16) {
+    thorough_ = !(share * excess > 50);
+    const double distance = thorough_ ? 0 : share * point_.distance;
+    for (Index a = 0; a < problem_.size(); ++a) {
+      const Index j = set_.entries[a];
+      const double last = larger(task_.aim() * task_.unit * point_.terms[j], task_.tol / 2);
+      problem_.goal[a] = larger(last, distance * point_.scale[j]);
+    }
+    if (thorough_) return 0;
+    if (task_.region.sections() == 0 || problem_.measure().excess > 2)
+      return std::log(share * excess);
+  }
+}
+
+void Search::pose_subproblem() {
   const Region& whole = task_.region;
   Region& part = problem_.region;
   const Index size = length(set_.entries);
@@ -134,8 +153,6 @@ void Search::pose_subproblem(double share) {
     problem_.gradient[a] = point_.reduced[j];
     problem_.diagonal[a] = task_.model->diagonal[j];
     problem_.scale[a] = point_.scale[j];
-    const double final = std::max(task_.aim() * task_.unit * point_.terms[j], task_.tol / 2);
-    problem_.goal[a] = std::max(final, share * point_.distance * point_.scale[j]);
     problem_.noise[a] = point_.tolerance(j) / 2;
     if (whole.section[j] >= 0) place[j] = a;
   }

@@ -18,6 +18,9 @@ class Search {
   Status run(Values start);
 
   const Point& point() const { return point_; }
+  // Whether no solver could do better, even if `tol` is not met.
+  bool is_at_rounding() const;
+
   Index steps() const { return steps_; }
 
  private:
@@ -25,7 +28,8 @@ class Search {
   bool passes(double roundings) const;
   bool confirm_start();
   Outcome take_round();
-  void pose_subproblem(double share);
+  void pose_subproblem();
+  double choose_goals();
   void take_step();
   bool snap();
 

@@ -21,7 +21,8 @@ class Method {
     task_.unit = std::numeric_limits<T>::epsilon();
   }
 
-  void minimise(const Problem<T>& problem, bool may_yield, Answer<T>& answer) {
+  // True if it stalled short of rounding.
+  bool minimise(const Problem<T>& problem, bool may_yield, Answer<T>& answer) {
     Values start = widened(problem.start, problem.domain.size);
     Status status = read(problem);
     if (!is_finite(start)) status = Status::kNonfinite;
@@ -46,6 +47,7 @@ class Method {
     write(search->point(), answer);
     answer.status = status;
     answer.steps = static_cast<std::int32_t>(steps);
+    return status == Status::kStalled && !search->is_at_rounding();
   }
 
   // The system says that dx minimises dx'H dx / 2 - force'dx on the face. A soft row gains an entry
@@ -185,7 +187,7 @@ class Method {
     answer.residual = static_cast<T>(point.residual);
   }
 
-  static void refuse(const Problem<T>& problem, Status status, Answer<T>& answer) {
+  static bool refuse(const Problem<T>& problem, Status status, Answer<T>& answer) {
     std::copy_n(problem.start, problem.domain.size, answer.x);
     std::fill_n(answer.bound, problem.domain.size, kNan);
     std::fill_n(answer.row, problem.domain.rows, kNan);
@@ -193,6 +195,7 @@ class Method {
     answer.residual = kInfinity;
     answer.status = status;
     answer.steps = 0;
+    return false;
   }
 
   Threads& threads_;
