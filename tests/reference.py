@@ -228,3 +228,31 @@ def minimise(f, X):
             return y, f.value(y), bound, row
         x = gradient_projection(f, X, x, newton(f), (1e-3, 0.5))[0]
     raise AssertionError("Newton's method did not converge")
+
+
+def pairwise(f, X, x, scaling, armijo, pairs):
+    """`pairs` yields the two entries of each move. `scaling` is given the move's own block."""
+    sizes = []
+    for block in X.blocks:
+        part = X.restricted(block)
+        if len(part.lo) != 1 or part.lo[0] != part.hi[0]:
+            next(pairs)
+            x, size = move(f, X, x, block, scaling(x, [block]), armijo)
+            sizes.append(size)
+            continue
+        for _ in block:
+            pair = block[next(pairs)]
+            held = X.C[:, pair] @ x[pair]
+            alone = X._replace(lo=held, hi=held)
+            x, size = move(f, alone, x, pair, scaling(x, [pair]), armijo)
+            sizes.append(size)
+    return x, min(sizes)
+
+
+def lasso_pass(A, b, weight, x):
+    """The classical soft-thresholding update of each entry in turn."""
+    x = x.copy()
+    for j, column in enumerate(A.T):
+        pull = column @ (b - A @ x + column * x[j])
+        x[j] = np.sign(pull) * max(abs(pull) - weight[j], 0) / (column @ column)
+    return x

@@ -110,6 +110,17 @@ def sweep(task: Sweep) -> Swept:
     return Swept(Point(*point), size, passes)
 
 
+def by_column(matrix: Array) -> tuple[Array, Array]:
+    """The transpose of a dense matrix, and its columns' squared lengths, without derivatives."""
+    transposed, squares = _TRANSPOSE(matrix)
+    return transposed, squares
+
+
+def _transposed(matrix: Array) -> dict[str, ShapeDtypeStruct]:
+    shapes = {"by_column": matrix.shape[::-1], "squares": matrix.shape[1:]}
+    return {name: ShapeDtypeStruct(shape, matrix.dtype) for name, shape in shapes.items()}
+
+
 def _results(task: Sweep) -> dict[str, ShapeDtypeStruct]:
     arrays = task.point._asdict() | {"size": task.point.value, "passes": jnp.int32(0)}
     return {name: ShapeDtypeStruct(array.shape, array.dtype) for name, array in arrays.items()}
@@ -129,3 +140,9 @@ def _request(task: Sweep) -> Request:
 
 
 _SWEEP = Operation("sweep", _results, _request, lambda task: jax.tree.leaves(task.in_jax()))
+_TRANSPOSE = Operation(
+    "transpose",
+    _transposed,
+    lambda matrix: Request({"matrix": matrix}, matrix.shape[-2:]),
+    lambda matrix: (matrix.T, jnp.sum(matrix * matrix, axis=0)),
+)

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import entry, put
-from jaxcd._core.tree import pytree, static
+from jaxcd._core.numerics import entry, put, take
+from jaxcd._core.tree import pytree, replace, static
 from jaxcd._core.variables import Variables
 from jaxcd._derivatives.rules import is_moving, with_rule
-from jaxcd._kernels.sweep import Layout, Leap, Rule, Sweep, Swept, Turns, sweep
+from jaxcd._kernels.sweep import Layout, Leap, Rule, Sweep, Swept, Turns, by_column, sweep
+from jaxcd._linalg.dense import Dense
 from jaxcd._methods.base import Move, Setting
+from jaxcd._methods.gathered import gather
 from jaxcd._methods.rules import Armijo, scalar
 from jaxcd._methods.scaled import ScaledMethod
-from jaxcd._methods.scalings import Fixed, Newton
+from jaxcd._methods.scalings import Fixed, Newton, definite
 from jaxcd._methods.updates import Progress, Updates
 from jaxcd._objectives.base import Model, Point
 from jaxcd._objectives.form import Form
@@ -29,10 +31,12 @@ _MOST_DRAWN = 16
 
 
 class Constants(NamedTuple):
-    """Each family's curvatures if they never change, and the diagonal that the operation reads."""
+    """What `Updates` takes for each family, and if the operation applies, what that reads."""
 
     curvatures: list[Any]
-    diagonal: Array | None
+    gathered: list[Any]
+    form: Form | None = None
+    diagonal: Array | None = None
 
 
 class SweepMethod(ScaledMethod):
@@ -65,10 +69,18 @@ class SweepMethod(ScaledMethod):
         return super()._constants(setting, point) or [None] * len(setting.partition().families)
 
     def _constants(self, setting: Setting, point: Point) -> Any:
-        model = setting.model
-        native = model.is_quadratic and isinstance(self.scaling, Newton | Fixed)
-        diagonal = lax.stop_gradient(model.diagonal(point)) if native else None
-        return Constants(self._stored(setting, point), diagonal)
+        model, families = setting.model, setting.partition().families
+        kinds = zip(families, self._paired(setting), strict=True)
+        gathered = [None if paired else gather(model, family) for family, paired in kinds]
+        if not (model.is_quadratic and isinstance(self.scaling, Newton | Fixed)):
+            return Constants(self._stored(setting, point), gathered)
+        form, diagonal = _laid_out(*lax.stop_gradient((model, point)))
+        is_scalar = len(families) == 1 and families[0].entries.shape[1] == 1
+        if is_scalar and isinstance(self.scaling, Newton) and not setting.differentiable:
+            curvatures = [jax.vmap(definite)(take(diagonal, families[0].entries)[:, :, None])]
+        else:
+            curvatures = self._stored(setting, point)
+        return Constants(curvatures, gathered, form, diagonal)
 
     def _step(
         self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array
@@ -78,7 +90,7 @@ class SweepMethod(ScaledMethod):
     def _steps(
         self, setting: Setting, constants: Any, point: Point, memory: Any, goal: Array, leap: Any
     ) -> tuple[Move, Array]:
-        leap = None if constants.diagonal is None else leap
+        leap = None if constants.form is None else leap
         keys = None
         if not self._is_random:
             turns = self._turns(setting, None)
@@ -90,7 +102,7 @@ class SweepMethod(ScaledMethod):
         fixed = setting.scale, setting.variables, setting.merging
         first = turns if keys is None else jax.tree.map(lambda table: table[0], turns)
         one = _Pass(self, setting.model, setting.domain, constants, point, first, *fixed)
-        if constants.diagonal is None:
+        if constants.form is None:
             swept = one(setting.differentiable)
         elif setting.differentiable:
             swept = _differentiable_pass(one)
@@ -135,31 +147,38 @@ class _Pass:
         """Make it in JAX. Evaluating afresh keeps rounding from building up in the cache."""
         method, setting = self.method, self._setting(differentiable)
         paired = method._paired(setting)
-        updates = Updates(method, setting, self.constants.curvatures, paired, self.point)
+        updates = Updates(method, setting, *self.constants[:2], paired, self.point)
         end = method._pass(updates, self.turns)
         return Swept(setting.evaluate(end.x), end.size, jnp.int32(1))
 
     def by_operation(self, turns: Turns, leap: Leap | None) -> Swept:
         """Make it, and any further passes that `leap` allows, by the operation."""
-        method, model, setting = self.method, self.model, self._setting(False)
-        if isinstance(model, QuadraticModel):
-            form = Form(model.Q, model.q)
-        else:
-            assert isinstance(model, SquaresModel)
-            form = Form(model.A, model.q, model.data[0], None, model.ridge, squares=True)
+        method, setting = self.method, self._setting(False)
         options = dict.fromkeys(Rule._fields)
         for owner, kind in ((method.scaling, Newton), (method.step, Armijo)):
             if isinstance(owner, kind):
                 options |= {k: scalar(v, self.scale.dtype, k) for k, v in vars(owner).items()}
         layout = Layout.of(setting.partition(), method._paired(setting))
-        curvatures, diagonal = self.constants
-        assert diagonal is not None
+        curvatures, _, form, diagonal = self.constants
+        assert form is not None and diagonal is not None
         data = diagonal, curvatures, Rule(**options), self.point
         return sweep(Sweep(form, self.domain, layout, *data, turns, leap, self))
 
     def _setting(self, differentiable: bool) -> Setting:
         fixed = self.variables, self.merging, self.scale
         return Setting(self.model, self.domain, *fixed, differentiable)
+
+
+def _laid_out(model: Model, point: Point) -> tuple[Form, Any]:
+    """A quadratic model as the operation reads it, and the diagonal of its Hessian."""
+    if isinstance(model, QuadraticModel):
+        return Form(model.Q, model.q), model.diagonal(point)
+    assert isinstance(model, SquaresModel)
+    form = Form(model.A, model.q, model.data[0], None, model.ridge, squares=True)
+    if not isinstance(model.A, Dense):
+        return form, model.diagonal(point)
+    transposed, squares = by_column(model.A.array)
+    return replace(form, matrix=Dense(model.A.array, transposed)), squares + model.ridge
 
 
 def _pass_jvp(primals: tuple[_Pass], moves: tuple[_Pass]) -> tuple[Swept, Swept]:

@@ -16,6 +16,10 @@ class DenseColumns {
   DenseColumns() = default;
   explicit DenseColumns(const Matrix<T>& matrix) : values_(matrix.values), rows_(matrix.rows) {}
 
+  // Fetch this column during the next product, if columns are too short for the processor to learn
+  // their stream by itself.
+  void expect(Index j) { expected_ = rows_ * sizeof(T) <= kShort ? column(j) : nullptr; }
+
   T at(Index i, Index j) const { return column(j)[i]; }
   T dot(Index j, const T* v) const {
     return total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, column(j));
@@ -50,6 +54,8 @@ class DenseColumns {
   }
 
  private:
+  static constexpr std::size_t kShort = 1 << 14;  // bytes
+
   const T* column(Index j) const { return values_ + j * rows_; }
 
   // The product of b with a vector that is read by whole lanes, and then entry by entry.
@@ -57,15 +63,22 @@ class DenseColumns {
   [[gnu::always_inline]] T total(const Lanes& lanes, const Entry& entry, const T* b) const {
     constexpr Index kStep = kLanes<T>;
     const Index rows = rows_;
+    const T* ahead = expected_ != nullptr ? expected_ : b;
     T sum = 0;
     Index i = 0;
     if (rows >= kStep) {
       Vector<T> sums[4] = {};
       for (; i + 4 * kStep <= rows; i += 4 * kStep) {
 #pragma GCC unroll 4
-        for (Index k = 0; k < 4; ++k) sums[k] += lanes(i + k * kStep) * load(b + i + k * kStep);
+        for (Index k = 0; k < 4; ++k) {
+          __builtin_prefetch(ahead + i + k * kStep, 0, 2);
+          sums[k] += lanes(i + k * kStep) * load(b + i + k * kStep);
+        }
       }
-      for (; i + kStep <= rows; i += kStep) sums[0] += lanes(i) * load(b + i);
+      for (; i + kStep <= rows; i += kStep) {
+        __builtin_prefetch(ahead + i, 0, 2);
+        sums[0] += lanes(i) * load(b + i);
+      }
       sum = simd::sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
     }
     for (; i < rows; ++i) sum += entry(i) * b[i];
@@ -73,6 +86,7 @@ class DenseColumns {
   }
 
   const T* values_ = nullptr;
+  const T* expected_ = nullptr;
   Index rows_ = 0;
 };
 
@@ -84,6 +98,11 @@ class SparseColumns {
   SparseColumns() = default;
   explicit SparseColumns(const Matrix<T>& matrix)
       : values_(matrix.values), index_(matrix.index), starts_(matrix.starts) {}
+
+  void expect(Index j) const {
+    __builtin_prefetch(values_ + starts_[j]);
+    __builtin_prefetch(index_ + starts_[j]);
+  }
 
   T at(Index i, Index j) const {
     const std::int32_t* end = index_ + starts_[j + 1];

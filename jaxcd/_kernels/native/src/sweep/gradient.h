@@ -123,6 +123,9 @@ class KeptResidual {
     products_.reserve(room_ * size_);
   }
 
+  // Column j will soon be read.
+  void expect(Index j) { columns_.expect(j); }
+
   T slope(Index j) {
     const T product = waiting_ < 0 ? columns_.dot(j, residual_)
                                    : columns_.add_then_dot(waiting_, change_, residual_, j);

@@ -35,23 +35,21 @@ class Mover {
     std::copy_n(task_.start, task_.domain.size, result_.x);
     gradient.start();
     search_ = Search<T>(task_.rule);
+    curvatures_ = task_.families[0].curvature;
   }
 
   // Where every block is one entry in a box, with the gradient g. Gives the change.
-  [[gnu::always_inline]] T move_entry(Index j, T g) {
-    const auto in = Interval<T>::of(task_.domain, j);
-    const T x = result_.x[j];
-    const T metric = search_.metric(task_.families[0].curvature[j], g, x);
-    const T y = search_.trusts(metric, task_.diagonal[j]) ? entry_step(in, x, g, metric).y
-                                                          : search_entry(j, g, metric);
-    return write(j, y);
+  [[gnu::always_inline]] T move_entry(Index j, const Interval<T>& in, T g) {
+    const T scaling = search_.trusted_scaling(curvatures_[j], g, task_.diagonal[j]);
+    const bool quick = scaling < kInfinity<T>;
+    return write(j, quick ? in.soft_threshold(result_.x[j], g, scaling) : search_entry(j, g));
   }
 
   T promise_of_entry(Index j, T g) const {
     const auto in = Interval<T>::of(task_.domain, j);
     const T x = result_.x[j];
     if (in.slack(x, g) >= 0) return 0;
-    const T metric = search_.metric(task_.families[0].curvature[j], g, x);
+    const T metric = search_.metric(curvatures_[j], g, x);
     return entry_terms(in, x, metric, entry_step(in, x, g, metric)).promise();
   }
 
@@ -134,9 +132,10 @@ class Mover {
     return change;
   }
 
-  [[gnu::noinline]] T search_entry(Index j, T g, T metric) {
+  [[gnu::noinline]] T search_entry(Index j, T g) {
     const auto in = Interval<T>::of(task_.domain, j);
     const T x = result_.x[j];
+    const T metric = search_.metric(curvatures_[j], g, x);
     EntryStep<T> step{};
     const auto attempt = [&](T a) {
       step = entry_step(in, x, g, metric / a);
@@ -200,6 +199,7 @@ class Mover {
   const Result<T>& result_;
   Threads& threads_;
   Search<T> search_;
+  const T* curvatures_ = nullptr;                  // of the first family
   std::vector<std::unique_ptr<Block<T>>> blocks_;  // one for each family
   std::vector<T> metric_;
 };

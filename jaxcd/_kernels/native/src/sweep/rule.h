@@ -77,11 +77,22 @@ struct Interval {
     return weight * (std::abs(offset + d) - std::abs(offset));
   }
 
-  // By how much the gradient g may change before an entry at x would move. At most 0 if it moves.
+  // Whether x is on a bound or on the kink.
+  bool holds(T x) const { return (x <= lower) | (x >= upper) | (x == kink); }
+
+  // By how much the gradient g may change before an entry at x would move. Below 0 if it moves.
   T slack(T x, T g) const {
-    const T down = x <= lower ? kInfinity<T> : (x > kink ? -weight : weight) - g;
-    const T up = x >= upper ? kInfinity<T> : (x < kink ? -weight : weight) + g;
+    const T down = x <= lower ? kInfinity<T> : std::copysign(weight, kink - x) - g;
+    const T up = x >= upper ? kInfinity<T> : std::copysign(weight, x - kink) + g;
     return std::min(down, up);
+  }
+
+  // The y of `entry_step` without a branch, for a finite g and a finite scaling 1 / metric. The
+  // slopes on the two sides of the kink lead to two points, and the nearest to it between them
+  // wins.
+  T soft_threshold(T x, T g, T scaling) const {
+    const T y = std::min(std::max(kink, x - (g + weight) * scaling), x - (g - weight) * scaling);
+    return std::min(std::max(y, lower), upper);
   }
 };
 
@@ -147,17 +158,20 @@ class Search {
   }
 
   T metric(T curvature, T g, T x) const {
-    if (curvature > std::abs(g) * (kEps<T> * kEps<T>)) return curvature / relaxation_;
+    if (is_ample(curvature, g)) return curvature / relaxation_;
     T out;
     metric(&curvature, false, &g, &x, 1, &out);
     return out;
   }
 
+  // 1 / metric for one entry, if its unit step is sure to be taken. Otherwise NaN.
+  T trusted_scaling(T curvature, T g, T hessian) const {
+    const bool taken = !armijo_ || (sound_ && hessian * relaxation_ <= 2 * kept_ * curvature);
+    return is_ample(curvature, g) && taken ? relaxation_ / curvature : kNan<T>;
+  }
+
   // Whether the unit step is sure to be taken, since the metric bounds the Hessian well enough.
   bool trusts_newton() const { return !armijo_ || (sound_ && newton_ && relaxation_ <= 2 * kept_); }
-  bool trusts(T metric, T hessian) const {
-    return !armijo_ || (sound_ && hessian <= 2 * kept_ * metric);
-  }
 
   // The step size, or 0 if there is none, and then y is x. `attempt(a)` writes y and d in the
   // metric over a and gives their terms. `remainder()` is d'Hd / 2.
@@ -178,6 +192,8 @@ class Search {
   }
 
  private:
+  static bool is_ample(T curvature, T g) { return curvature > std::abs(g) * (kEps<T> * kEps<T>); }
+
   bool newton_ = false;
   bool armijo_ = false;
   bool sound_ = true;

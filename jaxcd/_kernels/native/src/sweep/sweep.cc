@@ -74,17 +74,29 @@ class Passes final : public Sweeper {
     }
   }
 
-  void entries_in_order(const std::int32_t* order) {
-    for (Index turn = 0; turn < task_.turns; ++turn) {
+  [[gnu::flatten]] void entries_in_order(const std::int32_t* order) {
+    constexpr Index kAhead = 2;  // turns by which memory is asked for a column
+    const Index turns = task_.turns;
+    for (Index turn = 0; turn < turns; ++turn) {
       const Index j = order[turn];
-      if (Gradient::kSquares && sleep_.is_asleep(j)) continue;
+      if constexpr (Gradient::kSquares) {
+        if (sleep_.is_asleep(j)) continue;
+        const Index later = order[std::min(turn + kAhead, turns - 1)];
+        mover_.gradient.expect(sleep_.is_asleep(later) ? j : later);
+      }
+      const auto in = Interval<T>::of(task_.domain, j);
+      const T x = result_.x[j];
       const T g = mover_.gradient.slope(j);
-      const T change = mover_.move_entry(j, g);
-      if (!Gradient::kSquares) continue;
-      if (change != 0) {
-        sleep_.moved(j, change);
-      } else {
-        sleep_.stayed(j, Interval<T>::of(task_.domain, j).slack(result_.x[j], g));
+      // Whether the entry is held is known long before g, and mostly tells whether it will move.
+      if (in.holds(x)) {
+        if (const T slack = in.slack(x, g); slack >= 0) {
+          if constexpr (Gradient::kSquares) sleep_.stayed(j, slack);
+          continue;
+        }
+      }
+      const T change = mover_.move_entry(j, in, g);
+      if constexpr (Gradient::kSquares) {
+        if (sleep_.moved(j, change)) sleep_.measure(mover_.gradient.residual());
       }
     }
   }
@@ -109,7 +121,8 @@ class Passes final : public Sweeper {
       const T* g = mover_.gradient.whole();
       const Index best =
           most_promising([&](Index j) { return mover_.promise_of_entry(j, finite_part(g[j])); });
-      if (mover_.move_entry(best, g[best]) == 0) return;  // every later turn would be the same
+      // After a turn without a change, every later turn would be the same.
+      if (mover_.move_entry(best, Interval<T>::of(task_.domain, best), g[best]) == 0) return;
     }
   }
 

@@ -80,6 +80,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
       minimise(call, threads);
     } else if (operation == "sweep") {
       sweep(call, threads);
+    } else if (operation == "transpose") {
+      transpose(call, threads);
     } else {
       require(operation == "solve_on_face", "unknown operation");
       solve_on_face(call, threads);
