@@ -2,8 +2,10 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 
 #include "core/simd.h"
+#include "core/threads.h"
 
 namespace jaxcd::sweeps {
 
@@ -16,14 +18,11 @@ class DenseColumns {
   DenseColumns() = default;
   explicit DenseColumns(const Matrix<T>& matrix) : values_(matrix.values), rows_(matrix.rows) {}
 
-  // Fetch this column during the next product, if columns are too short for the processor to learn
-  // their stream by itself.
-  void expect(Index j) { expected_ = rows_ * sizeof(T) <= kShort ? column(j) : nullptr; }
+  // Fetch this column during the next product. The processor finds a long one's stream by itself.
+  void expect(Index j) { expected_ = is_short() ? column(j) : nullptr; }
 
   T at(Index i, Index j) const { return column(j)[i]; }
-  T dot(Index j, const T* v) const {
-    return total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, column(j));
-  }
+  T dot(Index j, const T* v) const { return product(v, column(j), rows_); }
   T dot(Index i, Index j) const { return dot(j, column(i)); }
 
   // v += factor * column j, on the rows from `begin` to `end`.
@@ -34,35 +33,57 @@ class DenseColumns {
   }
   void add(Index j, T factor, T* v) const { add(j, factor, v, 0, rows_); }
 
-  // `add`, then the product with column `next`. The first column is in the cache, so in one loop
-  // its arithmetic hides behind the wait for the second.
-  T add_then_dot(Index j, T factor, T* v, Index next) const {
+  // `add`, then the product with column `next`, which comes from further away in memory.
+  T add_then_dot(Index j, T factor, T* v, Index next, Threads& threads) const {
+    if (is_short()) return in_one_loop(j, factor, v, next);
+    const auto on_rows = [&](Index begin, Index end) {
+      add(j, factor, v, begin, end);
+      return product(v + begin, column(next) + begin, end - begin);
+    };
+    if (rows_ * sizeof(T) < kShared) return on_rows(0, rows_);
+    const Index ends[] = {0, rows_ / 64 * 32, rows_};
+    T halves[2];
+    const auto half = [&](Index k, int) { halves[k] = on_rows(ends[k], ends[k + 1]); };
+    threads.for_each(2, std::cref(half));
+    return halves[0] + halves[1];
+  }
+
+  // The squared length of a sum of columns in `v`, which is left at zero.
+  T drain(const Index* /*columns*/, Index /*count*/, T* v) const {
+    const T sum = product(v, v, rows_);
+    std::fill_n(v, rows_, T{0});
+    return sum;
+  }
+
+ private:
+  // In bytes: a column that shares the first cache with two more, and one whose halves each take
+  // longer than it takes two threads to meet.
+  static constexpr std::size_t kShort = 1 << 13;
+  static constexpr std::size_t kShared = 1 << 15;
+
+  bool is_short() const { return rows_ * sizeof(T) <= kShort; }
+  const T* column(Index j) const { return values_ + j * rows_; }
+
+  T product(const T* v, const T* b, Index rows) const {
+    return total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, b, rows);
+  }
+
+  // The arithmetic on the first column hides behind the wait for the second.
+  T in_one_loop(Index j, T factor, T* v, Index next) const {
     const T* a = column(j);
     const auto lanes = [&](Index i) {
       const Vector<T> sum = load(v + i) + factor * load(a + i);
       store(v + i, sum);
       return sum;
     };
-    return total(lanes, [&](Index i) { return v[i] += factor * a[i]; }, column(next));
+    return total(lanes, [&](Index i) { return v[i] += factor * a[i]; }, column(next), rows_);
   }
-
-  // The squared length of a sum of columns in `v`, which is left at zero.
-  T drain(const Index* /*columns*/, Index /*count*/, T* v) const {
-    const T sum = total([&](Index i) { return load(v + i); }, [&](Index i) { return v[i]; }, v);
-    std::fill_n(v, rows_, T{0});
-    return sum;
-  }
-
- private:
-  static constexpr std::size_t kShort = 1 << 14;  // bytes
-
-  const T* column(Index j) const { return values_ + j * rows_; }
 
   // The product of b with a vector that is read by whole lanes, and then entry by entry.
   template <class Lanes, class Entry>
-  [[gnu::always_inline]] T total(const Lanes& lanes, const Entry& entry, const T* b) const {
+  [[gnu::always_inline]] T total(const Lanes& lanes, const Entry& entry, const T* b,
+                                 Index rows) const {
     constexpr Index kStep = kLanes<T>;
-    const Index rows = rows_;
     const T* ahead = expected_ != nullptr ? expected_ : b;
     T sum = 0;
     Index i = 0;
@@ -140,7 +161,7 @@ class SparseColumns {
     for (Index k = starts_[j]; k < end; ++k) v[index_[k]] += factor * values_[k];
   }
 
-  T add_then_dot(Index j, T factor, T* v, Index next) const {
+  T add_then_dot(Index j, T factor, T* v, Index next, Threads& /*threads*/) const {
     add(j, factor, v);
     return dot(next, v);
   }

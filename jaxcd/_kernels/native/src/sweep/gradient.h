@@ -127,8 +127,9 @@ class KeptResidual {
   void expect(Index j) { columns_.expect(j); }
 
   T slope(Index j) {
-    const T product = waiting_ < 0 ? columns_.dot(j, residual_)
-                                   : columns_.add_then_dot(waiting_, change_, residual_, j);
+    const T product = waiting_ < 0
+                          ? columns_.dot(j, residual_)
+                          : columns_.add_then_dot(waiting_, change_, residual_, j, threads_);
     waiting_ = -1;
     return completed(j, product);
   }
