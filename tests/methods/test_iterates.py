@@ -89,6 +89,7 @@ CASES = [
     (jaxcd.Cyclic, "newton", ARMIJO, "huber", "plain", ["box", "free"], None),
     (jaxcd.Cyclic, "newton", ARMIJO, "squares", "dense", ["polyhedra"], None),
     (jaxcd.Cyclic, "diagonal", ARMIJO, "squares", "traced", ["box", "simplices"], RAGGED),
+    (jaxcd.Cyclic, "newton", ARMIJO, "huber", "sparse", ["section", "simplices"], None),
     (jaxcd.Cyclic, "function", None, "quadratic", "sparse", ["box", "section"], None),
     (jaxcd.Jacobi, "newton", ARMIJO, "huber", "dense", ["box", "section"], 2),
     (jaxcd.Jacobi, "list", None, "quadratic", "dense", ["simplices"], None),

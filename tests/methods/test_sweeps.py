@@ -87,6 +87,15 @@ def test_cyclic_on_a_lasso_is_soft_thresholding(layout):
         np.testing.assert_array_equal(sol.x == 0, xs[steps] == 0)
 
 
+def test_long_columns_are_shared_among_threads():
+    rng = np.random.default_rng(0)
+    A, b, x = 1 + rng.normal(size=(17_003, 33)), rng.normal(size=17_003), np.zeros(33)
+    run = jaxcd.trace(jaxcd.LeastSquares(A, b), x, jaxcd.L1(50), method=jaxcd.Cyclic(), num_steps=2)
+    for got in run.x[1:]:
+        x = reference.lasso_pass(A, b, np.full(33, 50), x)
+        np.testing.assert_allclose(got, x, atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("method", "kind", "kinds"),
     [
