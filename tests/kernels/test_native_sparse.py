@@ -93,6 +93,7 @@ def test_degenerate_problems_are_solved_exactly(dtype, curvature, reach):
     rows = jaxcd.Polyhedron(A.astype(dtype), b.astype(dtype), lower=dtype(0))
     answer = run(form, rows, np.zeros(N, dtype))
     assert_optimal(answer, diagonal, q, A, b)
+    assert answer.x.max() < 1e4, "x has drifted along a flat direction"
     value = x @ (diagonal * x / 2 + q)
     np.testing.assert_allclose(answer.value, value, rtol=1e3 * np.finfo(dtype).eps)
 

@@ -15,7 +15,7 @@ constexpr double kMaxExponent = 300;
 
 double power_of_two(double exponent) {
   const double biased = std::clamp(exponent, -kMaxExponent, kMaxExponent) + 1023.5;
-  const std::int64_t bits = static_cast<std::int64_t>(biased) << 52;
+  const std::uint64_t bits = static_cast<std::uint64_t>(biased) << 52U;
   double power = 0;
   std::memcpy(&power, &bits, sizeof(power));
   return power;

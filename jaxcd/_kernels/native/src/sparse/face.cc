@@ -149,16 +149,25 @@ void FaceSolver::fit_multipliers(Reals& v) {
 int FaceSolver::settle(const Reals& centre, int limit, bool follow) {
   double fewest = kInfinity;
   double most = 0;
+  double least_x = kInfinity;
+  bool follows = false;
   int rounds = 0;
   for (int idle = 0; rounds < limit;) {
     ++rounds;
-    hold(follow && rounds > 1 && refinement_.contraction() < 1e-2 ? v_ : centre);
+    hold(follows ? v_ : centre);
     const auto moved = static_cast<double>(solve_once());
     if (moved == 0) break;
     most = std::max(most, moved);
     idle = moved <= 0.75 * fewest ? 0 : idle + 1;
     if (idle > patience_for(moved, most)) break;
     fewest = std::min(fewest, moved);
+    // A face without a solution leaves v far out on a ray, which is no place to go on from.
+    const double x = largest(v_, 0, model_.entries);
+    least_x = std::min(least_x, x);
+    const double slope = largest(model_.q);
+    const bool is_solution = refinement_.contraction() < 1e-2 && x <= 10 * least_x &&
+                             (slope == 0 || refinement_.worst_of_entries() < 1e-5 * slope);
+    follows = follow && is_solution && moved <= 0.05 * most;
   }
   return rounds;
 }

@@ -22,8 +22,8 @@ class FaceSolver {
   bool take_face_of(const Reals& v);
 
   // Solve on the face, and move every item that has left its piece to the next. Repeat while fewer
-  // and fewer move, for at most `limit` rounds. Returns the rounds taken. With `follow`, each
-  // solution is the centre of the next round.
+  // and fewer move, for at most `limit` rounds. Returns the rounds taken. With `follow`, the
+  // last rounds each start from the solution before, which is more accurate than the centre.
   int settle(const Reals& centre, int limit, bool follow = false);
 
   // Correct the multipliers of v, a point within rounding of the last solution, for its entries.

@@ -1,8 +1,6 @@
 // The linear system of a face, for derivatives. core/problem.h states it.
 #pragma once
 
-#include <optional>
-
 #include "sparse/refinement.h"
 
 namespace jaxcd::sparse {

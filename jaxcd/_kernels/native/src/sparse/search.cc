@@ -79,7 +79,7 @@ bool Search::zero_negligible_limits() {
 }
 
 bool Search::run(int patience) {
-  if (!interior_ && !is_out_of_steps()) interior_.emplace(system_);
+  if (!interior_ && !is_out_of_steps()) interior_ = std::make_unique<Interior>(system_);
   for (int idle = 0; !ended_ && !is_out_of_steps() && idle < patience;) {
     ++steps_;
     ended_ = !interior_->step() || ++interior_steps_ >= kMaxInteriorSteps;

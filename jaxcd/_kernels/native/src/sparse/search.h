@@ -2,7 +2,7 @@
 // steps, with an exact solve whenever they seem to have found the face.
 #pragma once
 
-#include <optional>
+#include <memory>
 
 #include "sparse/face.h"
 #include "sparse/interior.h"
@@ -46,7 +46,7 @@ class Search {
   System& system_;
   Model& model_;
   FaceSolver faces_;
-  std::optional<Interior> interior_;
+  std::unique_ptr<Interior> interior_;
   double tol_;
   int max_steps_;
   int steps_ = 0;

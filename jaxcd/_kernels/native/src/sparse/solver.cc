@@ -74,6 +74,15 @@ void write_point(const Problem<T>& problem, const Model& model, Reals v, Answer<
 }
 
 template <class T>
+bool has_overflowed(const Domain<T>& domain, const Answer<T>& answer) {
+  const auto is_finite = [](const T* values, Index count) {
+    return std::all_of(values, values + count, [](T value) { return std::isfinite(value); });
+  };
+  return !is_finite(answer.x, domain.size) || !is_finite(answer.bound, domain.size) ||
+         !is_finite(answer.row, domain.rows);
+}
+
+template <class T>
 class SparseSolver final : public Solver<T> {
  public:
   explicit SparseSolver(Threads& threads) : threads_(threads), system_(threads), faces_(threads) {}
@@ -115,7 +124,10 @@ class SparseSolver final : public Solver<T> {
     }
     answer.status = status;
     write_point(problem, model_, std::move(v), answer);
-    if (status == Status::kConverged && problem.tol >= 0 && !(answer.residual <= problem.tol)) {
+    if (has_overflowed(problem.domain, answer)) {
+      write_no_iterate(problem, Status::kNonfinite, answer);
+    } else if (status == Status::kConverged && problem.tol >= 0 &&
+               !(answer.residual <= problem.tol)) {
       answer.status = Status::kStalled;
     }
   }
@@ -138,7 +150,7 @@ class SparseSolver final : public Solver<T> {
     if (arrays != prepared_) {
       prepared_.clear();
       if (!prepare(system)) return false;
-      prepared_ = arrays;
+      prepared_ = std::move(arrays);
     }
     Reals v(faces_.model().size(), 0.0);
     std::copy_n(system.force, n, v.begin());
