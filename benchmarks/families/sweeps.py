@@ -1,7 +1,7 @@
 """Passes of `Cyclic`, against the same passes by scikit-learn's loop.
 
-Both sides make a fixed number of passes over a lasso from 0, so they end at the same point. Each is
-given the matrix in the layout that it reads best without being told, and its set-up is counted.
+Both make a fixed number of passes over a lasso from 0, so they end at the same point. jaxcd is
+given a dense matrix by rows and copies it. scikit-learn is given it by columns, and checks nothing.
 """
 
 import warnings

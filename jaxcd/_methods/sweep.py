@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import entry, put, take
+from jaxcd._core.numerics import entry, put
 from jaxcd._core.tree import pytree, replace, static
 from jaxcd._core.variables import Variables
 from jaxcd._derivatives.rules import is_moving, with_rule
@@ -77,7 +77,7 @@ class SweepMethod(ScaledMethod):
         form, diagonal = _laid_out(*lax.stop_gradient((model, point)))
         is_scalar = len(families) == 1 and families[0].entries.shape[1] == 1
         if is_scalar and isinstance(self.scaling, Newton) and not setting.differentiable:
-            curvatures = [jax.vmap(definite)(take(diagonal, families[0].entries)[:, :, None])]
+            curvatures = [jax.vmap(definite)(diagonal[families[0].entries][:, :, None])]
         else:
             curvatures = self._stored(setting, point)
         return Constants(curvatures, gathered, form, diagonal)

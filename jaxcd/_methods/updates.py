@@ -51,7 +51,7 @@ class Updates:
         self.scale = jnp.maximum(setting.scale, largest(point.x))
         self.start = Progress(point.x, point.cache, jnp.ones((), point.x.dtype))
         domain = setting.domain
-        self.normal = domain.normals(jnp.ones_like(domain.lo)) if any(paired) else None
+        self.normal: Any = domain.normals(jnp.ones_like(domain.lo)) if any(paired) else None
 
     def in_order(self, turns: Turns) -> Progress:
         """Take the turns of one pass."""

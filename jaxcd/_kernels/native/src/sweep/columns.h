@@ -58,8 +58,8 @@ class DenseColumns {
  private:
   // In bytes: a column that shares the first cache with two more, and one whose halves each take
   // longer than it takes two threads to meet.
-  static constexpr std::size_t kShort = 1 << 13;
-  static constexpr std::size_t kShared = 1 << 17;
+  static constexpr std::size_t kShort = 1U << 13U;
+  static constexpr std::size_t kShared = 1U << 17U;
 
   bool is_short() const { return rows_ * sizeof(T) <= kShort; }
   const T* column(Index j) const { return values_ + j * rows_; }

@@ -24,7 +24,7 @@ namespace jaxcd::sweeps {
 template <class T, class Body>
 void in_parts(Threads& threads, const Matrix<T>& matrix, Index length, Index grain,
               const Body& body) {
-  constexpr Index kWorthSharing = Index{1} << 19;
+  constexpr Index kWorthSharing = 1U << 19U;
   if (matrix.stored() < kWorthSharing || length <= grain) return body(0, length);
   const auto run = [&](Index part, int) {
     body(part * grain, std::min(length, (part + 1) * grain));

@@ -78,7 +78,7 @@ struct Interval {
   }
 
   // Whether x is on a bound or on the kink.
-  bool holds(T x) const { return (x <= lower) | (x >= upper) | (x == kink); }
+  bool holds(T x) const { return x <= lower || x >= upper || x == kink; }
 
   // By how much the gradient g may change before an entry at x would move. Below 0 if it moves.
   T slack(T x, T g) const {

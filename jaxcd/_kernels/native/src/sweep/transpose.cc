@@ -21,7 +21,7 @@ class Transposer {
   }
 
   void run(Index member) {
-    constexpr Index kWorthSharing = Index{1} << 18;
+    constexpr Index kWorthSharing = 1U << 18U;
     cursor_.seek(member);
     const auto one = [&](Index strip, int) { copy_strip(strip * kStrip); };
     const Index strips = (columns_ + kStrip - 1) / kStrip;
