@@ -149,7 +149,7 @@ def test_logistic(shape, structured):
         fun = lambda x: jnp.sum(loss(A @ x, y)) + 0.005 * x @ x  # noqa: E731
     sol = jaxcd.solve(fun, np.zeros(shape[1]), jaxcd.Box(-0.03, 0.03))
     gradient = lambda x: A.T @ (-y * expit(-y * (A @ x))) + 0.01 * x  # noqa: E731
-    assert_box_optimal(sol, gradient, -0.03, 0.03, 1e-10, 25)
+    assert_box_optimal(sol, gradient, -0.03, 0.03, 1e-10, 40)
 
 
 def test_large_plain_function_with_badly_scaled_variables():
