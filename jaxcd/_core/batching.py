@@ -8,8 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._core.varying import without_axes
@@ -34,39 +32,6 @@ def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *args: (function if mesh_of(jax.tree.leaves(args)) is None else shared_out)(*args)
-
-
-def as_cpu_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run small loops as one piece of machine code, and under `vmap` one member after another.
-
-    XLA does that by itself from JAX 0.12 on; before, it has to be asked. The function may only use
-    arithmetic, slices, small reductions and products of a small matrix with a vector.
-    """
-
-    @jax.jit
-    def with_witness(*args: Any) -> Any:
-        # XLA aborts on a kernel with an operand that it has simplified away, so each is read.
-        corners = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(args)]
-        return function(*args), sum(corners)
-
-    def kernel(*args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
-        plain = mesh_of(leaves) is not None or any(leaf.size == 0 for leaf in leaves)
-        if plain or jax.__version_info__ >= (0, 11):
-            return function(*args)
-        result = with_witness(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")[0]
-
-    wrapped = jax.custom_batching.custom_vmap(kernel)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        member, own, shared = split_batch(function, batched, args)
-        each = as_cpu_kernel(lambda own, shared: lax.map(lambda one: member(one, shared), own))
-        result = each(own, shared)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
 
 
 def on_any_mesh(

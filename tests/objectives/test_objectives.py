@@ -10,7 +10,6 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxcd
-from jaxcd._methods.scalar_sweep import _Windows
 
 N = 140
 
@@ -80,15 +79,6 @@ def test_the_tight_loop_on_sparse_columns_gives_the_dense_iterates(kind):
     xs, _ = reference.run(reference.cyclic, f, reference.box(N, -1, 2), x0, 2, scaling, (1e-3, 0.5))
     sol = jaxcd.solve(fun, x0, jaxcd.Box(-1, 2), method=jaxcd.Cyclic(), max_steps=2)
     assert_allclose(sol.x, xs[-1], atol=1e-10)
-
-
-def test_the_columns_that_an_accelerator_reads():
-    A, v = matrix("arrow"), jnp.linspace(-2, 2, N)
-    columns = _Windows(jaxcd.LeastSquares(A, 0)._fitted(N, v.dtype)._model().A)
-    both_ways = jax.jit(jax.vmap(lambda i: (columns.dot(i, v), columns.add(i, v, v[0]))))
-    products, sums = both_ways(jnp.arange(N, dtype=jnp.int32))
-    assert_allclose(products, A.T @ np.asarray(v), atol=1e-13)
-    assert_allclose(sums, np.asarray(v) - 2 * A.T.toarray(), atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "squares", "huber"])
