@@ -79,7 +79,7 @@ def tangents(
         return value, gradient, limit, error, piece.slopes(whole)
 
     moves = jax.tree.map(lambda move: jnp.where(ok, move, 0) if is_moving(move) else move, moves)
-    dvalue, dgrad, dlimit, derror, dkinks = along(conditions, primals, moves)
+    dvalue, dgrad, dlimit, derror, dkinks = along(conditions, primals, moves)[1]
     if sensitivity.rows:
         weights = data._hessian(x + nudged).weights
         dvalue += jnp.sum(

@@ -39,8 +39,8 @@ def no_tangent(value: Any) -> Any:
     return jax.tree.map(lambda v: SymbolicZero(jax.typeof(v).to_tangent_aval()), value)
 
 
-def along(function: Callable[[Any], T], primals: Any, moves: Any) -> T:
-    """The derivative of `function` along `moves`, of which symbolic zeros cost nothing."""
+def along(function: Callable[[Any], T], primals: Any, moves: Any) -> tuple[T, T]:
+    """`jax.jvp` of a function of one pytree, in which symbolic zeros cost nothing."""
     tree: Any
     leaves, tree = jax.tree.flatten(primals)
     moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves)) if is_moving(move)}
@@ -48,7 +48,7 @@ def along(function: Callable[[Any], T], primals: Any, moves: Any) -> T:
     def changed(new: dict[int, Array]) -> T:
         return function(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(changed, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(changed, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def is_moving(tangent: Any) -> bool:

@@ -110,7 +110,7 @@ def smoothed_tangents(
         bound = jnp.where(sides.equation[:n], -balance, forces[:n])
         return Optimum(centre.x, frozen[0].value, bound, forces[n:])
 
-    return select(ok, along(follow, primals, moves), exact)._replace(value=exact.value)
+    return select(ok, along(follow, primals, moves)[1], exact)._replace(value=exact.value)
 
 
 def _located(sensitivity: Sensitivity) -> Callable[..., tuple[_Centre, Array]]:
@@ -119,7 +119,9 @@ def _located(sensitivity: Sensitivity) -> Callable[..., tuple[_Centre, Array]]:
     def rule(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> Any:
         problem, _, mu, _ = primals
         centre, found = located(*primals)
-        misses = along(lambda problem: _misses(sensitivity, problem, mu, centre), problem, moves[0])
+        _, misses = along(
+            lambda problem: _misses(sensitivity, problem, mu, centre), problem, moves[0]
+        )
         move = _correction(sensitivity, problem, centre, misses, found)
         return (centre, found), (move, jnp.zeros(found.shape, jax.dtypes.float0))
 

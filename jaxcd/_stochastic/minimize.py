@@ -1,12 +1,12 @@
 """A method applied along a sequence of sample averages."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.inputs import as_count, is_traced
@@ -14,6 +14,7 @@ from jaxcd._core.numerics import select
 from jaxcd._core.progress import Bar, read_progress
 from jaxcd._core.status import Status
 from jaxcd._core.tree import pytree, static
+from jaxcd._derivatives.rules import along
 from jaxcd._methods.base import Method, Setting
 from jaxcd._methods.cyclic import Cyclic
 from jaxcd._objectives.function import Function
@@ -149,16 +150,7 @@ def _minimize(plan: _Plan) -> Run:
 
 def _minimize_jvp(primals: tuple[_Plan], moves: tuple[_Plan]) -> tuple[Run, Run]:
     """Differentiable steps cost more, so only a run that is differentiated takes them."""
-    tree: Any
-    leaves, tree = jax.tree.flatten(primals[0])
-    pairs = enumerate(tree.flatten_up_to(moves[0]))
-    moving = {i: move for i, move in pairs if not isinstance(move, SymbolicZero)}
-
-    def run(changed: dict[int, Array]) -> Run:
-        plan = tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _run(plan, differentiable=True)
-
-    return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
+    return along(partial(_run, differentiable=True), primals[0], moves[0])
 
 
 _minimize.defjvp(_minimize_jvp, symbolic_zeros=True)
