@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcd._core.numerics import entry, put
 from jaxcd._core.tree import pytree, replace, static
 from jaxcd._core.variables import Variables
-from jaxcd._derivatives.rules import is_moving, with_rule
+from jaxcd._derivatives.rules import along, with_rule
 from jaxcd._kernels.sweep import Layout, Leap, Rule, Sweep, Swept, Turns, by_column, sweep
 from jaxcd._linalg.dense import Dense
 from jaxcd._methods.base import Move, Setting
@@ -182,14 +182,7 @@ def _laid_out(model: Model, point: Point) -> tuple[Form, Any]:
 
 
 def _pass_jvp(primals: tuple[_Pass], moves: tuple[_Pass]) -> tuple[Swept, Swept]:
-    tree: Any
-    leaves, tree = jax.tree.flatten(primals[0])
-    moving = {i: move for i, move in enumerate(tree.flatten_up_to(moves[0])) if is_moving(move)}
-
-    def run(new: dict[int, Array]) -> Swept:
-        return tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])(True)
-
-    return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
+    return along(lambda one: one(differentiable=True), primals[0], moves[0])
 
 
 _differentiable_pass = with_rule(lambda one: one.by_operation(one.turns, None), _pass_jvp)
