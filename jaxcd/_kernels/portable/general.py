@@ -87,9 +87,12 @@ def _search(task: Task, dense: bool, wanted: Array, row: Array | None, projectin
     piece = Softened(limits, y, room, 1).piece()
     bold = jnp.bool_(dense or row is not None)
     if dense and row is None:
-        better = guess(problem, x)
-        bold = largest(better[0]) < 1 / eps(x)
-        x, y, piece = select(bold, better, (x, y, piece))
+        near, *face = guess(problem, x)
+        bold = largest(near) < 1 / eps(x)
+        y, piece = select(bold, face, [y, piece])
+        # An entry in no row and without curvature has no unit, and its guess may be far out.
+        tied = model.diagonal + model.C.abs_tdot(jnp.ones_like(domain.lo)) > 0
+        x = jnp.where(bold & tied, near, x)
     goal = jnp.where(projecting, 0, task.tol * model.column * worth / 2)
     end = descend(problem, x, y, piece, bold, goal, wanted)
     y = end.y * unit / worth
