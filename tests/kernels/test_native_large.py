@@ -184,6 +184,15 @@ def test_masked_simplices_with_few_rows():
     np.testing.assert_allclose(sol.x.sum(1), total, rtol=1e-14)
 
 
+def test_simplices_whose_entries_differ_in_curvature():
+    A, b = wide()
+    start, ridge = np.zeros((N // 3, 3)), np.zeros(N)
+    start[:, 0], ridge[0] = 2, 1e9
+    sol = jaxcd.solve(jaxcd.LeastSquares(A, b, ridge=ridge), start, jaxcd.Simplex(2.0))
+    pull = np.repeat(np.asarray(sol.multipliers.equality), 3) + ridge * np.ravel(sol.x)
+    assert_optimal(sol, *squares(A, b, sol.x, pull), 0)
+
+
 def test_statuses_of_a_batch():
     A, b = wide()
     q, upper = np.ones((5, N)), np.full((5, N), np.inf)

@@ -17,13 +17,6 @@ namespace jaxcd::large {
 template <class Columns>
 class ColumnHessian : public Hessian {
  public:
-  // An image has `spare` more rows than A.
-  ColumnHessian(Index rows, Index spare, Threads& threads)
-      : threads_(threads), rows_(rows), length_(linalg::padded(rows + spare)) {
-    images_.reserve((2 + kMostParts) * length_);
-    std::fill_n(moved(), length_, 0.0);
-  }
-
   double multiply(const double* p, double* out) final {
     const double curvature = find_image(p);
     for_each_part([&](Index j, double*) { out[j] = own().dot(j, image()) + ridge_[j] * p[j]; },
@@ -90,7 +83,16 @@ class ColumnHessian : public Hessian {
   Index rank_ = 0;
 
  private:
+  friend Columns;
+
   static constexpr Index kMostParts = 8;
+
+  // An image has `spare` more rows than A.
+  ColumnHessian(Index rows, Index spare, Threads& threads)
+      : threads_(threads), rows_(rows), length_(linalg::padded(rows + spare)) {
+    images_.reserve((2 + kMostParts) * length_);
+    std::fill_n(moved(), length_, 0.0);
+  }
 
   const Columns& own() const { return static_cast<const Columns&>(*this); }
   double* moved() const { return images_.data(); }

@@ -85,7 +85,9 @@ Outcome FaceDescent::run(Subproblem& problem, FaceFactor* factor, double limit) 
     if (!bent) advance(problem, std::min(best, line.first_stop));
     if (settled) continue;
     if (factor != nullptr && !bent) settled = slide(problem, *factor, *line.hessian);
-    if (factor == nullptr && (setbacks += bent ? 1 : 3) > 16) return Outcome::kPaused;
+    if (factor != nullptr) continue;
+    setbacks += bent ? 1 : 3;
+    if (setbacks > 16) return Outcome::kPaused;
   }
   return Outcome::kPaused;
 }

@@ -64,8 +64,9 @@ struct Region {
 
   // These three have no branches, so that loops over them use vectors.
   bool is_free(Index j, double x) const {
-    const int inside = static_cast<int>(lower[j] < x) & static_cast<int>(x < upper[j]);
-    return (inside & (static_cast<int>(x != kink[j]) | static_cast<int>(weight[j] == 0))) != 0;
+    const auto bit = [](bool holds) { return static_cast<unsigned>(holds); };
+    const unsigned inside = bit(lower[j] < x) & bit(x < upper[j]);
+    return (inside & (bit(x != kink[j]) | bit(weight[j] == 0))) != 0;
   }
 
   // The slope of the whole objective as entry j rises, and as it falls.

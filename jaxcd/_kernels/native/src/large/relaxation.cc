@@ -1,5 +1,7 @@
 #include "large/relaxation.h"
 
+#include <type_traits>
+
 #include "linalg/vectors.h"
 
 namespace jaxcd::large {
@@ -112,9 +114,9 @@ void Relaxation::keep_values(const Values& own) {
     const double* values = &own[k * width_];
     std::uint64_t hash = 0;
     for (Index lane = 0; lane < width_; ++lane) {
-      hash = (hash + (hash >> 29) + read<std::uint64_t>(values + lane)) * 0x9e3779b97f4a7c15U;
+      hash = (hash + (hash >> 29U) + read<std::uint64_t>(values + lane)) * 0x9e3779b97f4a7c15U;
     }
-    std::int32_t& recent = recent_[hash >> 56];
+    std::int32_t& recent = recent_[hash >> 56U];
     if (recent < 0 || !std::equal(values, values + width_, values_.data() + recent * width_)) {
       std::copy_n(values, width_, values_.data() + stored_ * width_);
       recent = static_cast<std::int32_t>(stored_++);
@@ -125,7 +127,7 @@ void Relaxation::keep_values(const Values& own) {
 
 template <class Lane>
 void Relaxation::sweep_slices(Index begin, Index end, double relaxation, bool kinked) {
-  constexpr Index kWidth = sizeof(Lane) / sizeof(double);
+  constexpr Index kWidth = std::is_same_v<Lane, double> ? 1 : linalg::kPack;
   double* move = field(kMove);
   const double* const slopes = field(kSlope);
   const double* const lower = field(kLower);
@@ -189,8 +191,9 @@ Burst Relaxation::run(Subproblem& problem, const Subproblem::Distance& before) {
   const double needed = (std::log(before.excess) + 1) / promise;
   const double count = std::ceil(clip(std::min(8 / promise, needed), 24, 4000));
   for (int k = 0; k < count; ++k) sweep(relaxation_, kinked);
-  problem.work += count * kLine * static_cast<double>(length(diagonals_) + 4 * places_ / width_) +
-                  4 * kEntryCost * static_cast<double>(size);
+  const Index vectors = length(diagonals_) + 4 * places_ / width_;
+  problem.work +=
+      count * kLine * static_cast<double>(vectors) + 4 * kEntryCost * static_cast<double>(size);
 
   Burst burst{1, 0, true, false};
   const double* move = field(kMove);

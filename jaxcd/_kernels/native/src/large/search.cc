@@ -55,7 +55,7 @@ bool Search::confirm_start() {
 
 Status Search::take_rounds() {
   double nearest = point_.distance;
-  int labour = 0;
+  int labour = 0;  // a score of the rounds that were long, or gained little
   for (int idle = 0; idle < kPatience;) {
     if (steps_ >= task_.max_steps) return Status::kMaxSteps;
     const double distance = point_.distance;
@@ -89,7 +89,7 @@ Status Search::take_rounds() {
     if (paused && !descent_.has_factor()) labour += kPatience / 2;
     if (!paused && thorough_ && set_.violators == 0 && point_.distance > distance / 100) ++labour;
     if (outcome == Outcome::kStuck) labour += kPatience / 2;
-    if (task_.may_yield && labour >= kPatience) break;
+    if (labour >= (task_.may_yield ? 1 : 4) * kPatience) break;
   }
   return Status::kStalled;
 }

@@ -28,7 +28,7 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
     if (region.section[j] < 0 && violation > -distance * problem.scale[j]) visited_.push_back(j);
   }
   for (std::int32_t s = 0; s < region.sections(); ++s) {
-    if (region.starts[s + 1] - region.starts[s] > 1) visited_.push_back(~s);
+    if (region.starts[s + 1] - region.starts[s] > 1) visited_.push_back(-1 - s);
   }
 
   const Costs costs = problem.hessian->costs();
@@ -49,7 +49,7 @@ Burst Sweeps::run(Subproblem& problem, double distance, double count) {
     Index kept = 0;
     for (const std::int32_t j : visited_) {
       const bool stays =
-          j < 0 ? move_section(problem, ~j, tally) : move_entry(problem, j, margin, tally);
+          j < 0 ? move_section(problem, -1 - j, tally) : move_entry(problem, j, margin, tally);
       if (stays) visited_[kept++] = j;
     }
     visited_.resize(kept);
@@ -206,7 +206,7 @@ void Sweeps::move_pair(Subproblem& problem, Index gains, Index loses, Tally& tal
 void Sweeps::shuffle() {
   for (std::uint64_t count = visited_.size(); count > 1; --count) {
     random_ = random_ * 6364136223846793005U + 1442695040888963407U;
-    std::swap(visited_[count - 1], visited_[((random_ >> 32) * count) >> 32]);
+    std::swap(visited_[count - 1], visited_[((random_ >> 32U) * count) >> 32U]);
   }
 }
 

@@ -38,7 +38,7 @@ class Sweeps {
   static void move_pair(Subproblem& problem, Index gains, Index loses, Tally& tally);
   void shuffle();
 
-  Indices visited_;  // entries of boxes, and ~s for each section s
+  Indices visited_;  // entries of boxes, and -1 - s for each section s
   std::vector<std::pair<double, std::int32_t>> gaining_;
   std::vector<std::pair<double, std::int32_t>> losing_;
   double rate_ = 0;  // as of the last burst that was long enough to tell

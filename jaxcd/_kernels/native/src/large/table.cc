@@ -19,7 +19,8 @@ void Table::rearrange(const Indices& kept, Index size) {
   if (size > stride_) {
     std::swap(former, storage_);
     // An odd number of cache lines keeps a column from falling into one set of the cache.
-    stride_ = linalg::padded(size + std::min<Index>(size / 2, 256)) | linalg::kLine;
+    stride_ = (size + std::min<Index>(size / 2, 256)) / (2 * linalg::kLine) * (2 * linalg::kLine) +
+              3 * linalg::kLine;
     storage_.reserve(stride_ * stride_);
   }
   const Index count = length(kept);

@@ -60,7 +60,8 @@ void WorkingSet::admit(const Point& point) {
   free = free_count;
   violators = violating;
   limit_ = std::max(limit_, free / 2);
-  const Index spare = (Index{16} << std::min<Index>(rounds_++ / 4, 30)) + free / 16;
+  const Index spare = spare_ + free / 16;
+  if (++rounds_ % 4 == 0) spare_ = std::min(2 * spare_, size);
   const Index most = 2 * violators < 3 * limit_ ? 3 * limit_ / 2 : limit_;
   Index count = std::min(most, 2 * violators) + spare;
 
@@ -71,7 +72,7 @@ void WorkingSet::admit(const Point& point) {
       if (excess[j] >= threshold && wanted[j] == 0) candidates_.emplace_back(-excess[j], j);
     }
   };
-  const Index stride = count / 16 | 1;
+  const Index stride = count / 32 * 2 + 1;
   double threshold = std::numeric_limits<double>::lowest();  // which leaves out fixed entries
   gather(stride, threshold);
   if (const Index rank = 2 * count / stride; rank < length(candidates_)) {

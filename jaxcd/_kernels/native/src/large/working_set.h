@@ -32,6 +32,7 @@ class WorkingSet {
 
   const Task& task_;
   Index limit_;
+  Index spare_ = 16;
   Index rounds_ = 0;
   Flags wanted_;
   Flags held_;

@@ -27,7 +27,7 @@ class Buffer {
   // Make room for `size` numbers, and keep the first `kept`.
   void reserve(Index size, Index kept = 0) {
     if (size <= capacity_) return;
-    constexpr std::size_t kHugePage = std::size_t{2} << 20;
+    constexpr std::size_t kHugePage = std::size_t{2} << 20U;
     const std::size_t wanted = size * sizeof(double);
     const std::size_t alignment = wanted < kHugePage / 2 ? kLine * sizeof(double) : kHugePage;
     const std::size_t bytes = (wanted + alignment - 1) / alignment * alignment;
