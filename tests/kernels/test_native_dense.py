@@ -135,6 +135,12 @@ def test_a_heavy_row_hides_nothing(dtype, w, start):
     np.testing.assert_allclose(solution.x, [1, 0], rtol=2e-6 if dtype is np.float32 else 1e-15)
 
 
+@pytest.mark.parametrize(("level", "expected"), [(-2e-17, [1, 2]), (-1e-9, [np.nan, np.nan])])
+def test_a_zero_row_may_miss_its_limit_by_a_rounding(level, expected):
+    x = jaxcd.project(jaxcd.BoxSection(np.zeros(2), level), np.array([1.0, 2]))
+    np.testing.assert_array_equal(x, expected)
+
+
 def test_a_minimiser_at_the_origin_is_exact():
     Q = np.array([[1, 0.9999, 0], [0.9999, 1, 0], [0, 0, 1]])
     solution = jaxcd.solve(jaxcd.Quadratic(Q), np.array([-1.0, 1, 0]), jaxcd.Box(-2, 2))
@@ -160,6 +166,16 @@ def test_bad_members_leave_the_others_alone(diagonal, k):
     np.testing.assert_array_equal(answer.x[1::2], clean.x[1::2])
     assert np.all(answer.status[has_nan] == Status.NONFINITE)
     assert np.all(np.isfinite(answer.x[answer.status == Status.CONVERGED]))
+
+
+def test_data_changed_in_place_between_calls_is_read_again():
+    def step(_, scale):
+        Q, C = np.eye(2) * scale[0], np.ones((1, 2)) * scale[1]
+        fun = jaxcd.Quadratic(Q, np.full(2, -6.0))
+        return None, jaxcd.solve(fun, np.zeros(2), jaxcd.Polyhedron(C, np.full(1, 4.0))).x[0]
+
+    scales = np.array([[1.0, 1], [1, 1], [1, 2], [12, 2], [12, 8], [1, 1]])
+    np.testing.assert_allclose(jax.lax.scan(step, None, scales)[1], [2, 2, 1, 0.5, 0.25, 2], 1e-14)
 
 
 def solve_all(H, C, free, active, force, change, shift, softness, equations=0):

@@ -84,20 +84,20 @@ bool Engine::is_trusted() {
   return true;
 }
 
-// Along flat directions the pull sets the length of a step. It is a thousand times the size of the
-// limits, so that few steps are needed, and few digits are lost in coming back from there.
+// Along flat directions the pull sets the length of a step. It is a thousand times the median of
+// the limits, so that few steps are needed, and few digits are lost in coming back from there.
 void Engine::choose_pull(const double* start) {
-  double distance = max_norm(start, model_.unit, model_.width), count = 0, total = 0;
+  constexpr double kStandsForInfinity = 1e18;
+  Index count = 0;
   for (Index i = 0; i < model_.end(); ++i) {
     const Pieces& pieces = model_.pieces[i];
-    for (const double limit : {pieces.lower, pieces.upper, pieces.kink}) {
+    for (const double limit : {pieces.lower, std::min(pieces.kink, pieces.upper)}) {
       const double size = std::abs(limit) * model_.inverse_length[i];
-      if (!(size > 0 && size < kInfinity)) continue;
-      total += std::log(size);
-      ++count;
+      if (size > 0 && std::abs(limit) < kStandsForInfinity) work_[count++] = size;
     }
   }
-  if (count > 0) distance = std::exp(total / count);
+  std::nth_element(+work_, work_ + count / 2, work_ + count);
+  const double distance = count > 0 ? work_[count / 2] : max_norm(start, model_.unit, model_.width);
   double force = 0;
   bool curved = false;
   for (Index j = 0; j < model_.size; ++j) {

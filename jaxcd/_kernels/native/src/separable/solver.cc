@@ -1,5 +1,6 @@
 #include "separable/solver.h"
 
+#include <cmath>
 #include <limits>
 
 #include "dense/solver.h"
@@ -11,6 +12,32 @@ namespace {
 template <class T>
 T* offset(T* array, Index by) {
   return array == nullptr ? nullptr : array + by;
+}
+
+template <class T>
+bool is_zero(const T* values, Index count) {
+  return std::all_of(values, values + count, [](T value) { return value == 0; });
+}
+
+// A zero row has no terms of its own. As in the dense solver, it may miss its limit by a rounding
+// of the median size of the other rows.
+template <class T>
+T rounding_of_rows(const Domain<T>& domain) {
+  std::vector<T> sizes;
+  for (const Group<T>& group : domain.groups) {
+    for (Index i = 0; !group.is_sparse() && i < group.count * group.height; ++i) {
+      const T* row = group.block(i / group.height).values + i % group.height * group.width;
+      if (is_zero(row, group.width)) continue;
+      const T limit = domain.hi[group.first_row + i];
+      T size = std::isfinite(limit) ? std::abs(limit) : 0;
+      for (Index j = 0; j < group.width; ++j) size = std::max(size, std::abs(row[j]));
+      sizes.push_back(size);
+    }
+  }
+  if (sizes.empty()) sizes.push_back(1);
+  const auto median = sizes.begin() + (sizes.size() - 1) / 2;
+  std::nth_element(sizes.begin(), median, sizes.end());
+  return 8 * std::numeric_limits<T>::epsilon() * *median;
 }
 
 // Describe block k of a group as a problem of its own.
@@ -39,6 +66,7 @@ class SeparableSolver final : public Solver<T> {
   void minimise(const Problem<T>& problem, Answer<T>& answer) override {
     const Domain<T>& domain = problem.domain;
     Outcome total;
+    T rounding = -1;
     for (const Group<T>& group : domain.groups) {
       if (group.is_box()) {
         total.add(minimise_box(block_of(problem, group, 0, answer)));
@@ -46,9 +74,15 @@ class SeparableSolver final : public Solver<T> {
       }
       for (Index k = 0; k < group.count && total.status != Status::kNonfinite; ++k) {
         if (group.is_section()) {
-          const Block<T> block = block_of(problem, group, k, answer);
+          Block<T> block = block_of(problem, group, k, answer);
           if (is_convex(block)) {
-            total.add(minimise_section(block, section_));
+            Outcome own = minimise_section(block, section_);
+            if (own.status == Status::kInfeasible && is_zero(block.normal, block.size)) {
+              if (rounding < 0) rounding = rounding_of_rows(domain);
+              if (std::abs(block.level) <= rounding) block.level = 0;
+              own = minimise_section(block, section_);
+            }
+            total.add(own);
             continue;
           }
         }
