@@ -51,12 +51,12 @@ def torsion(side, dimensions=2, diagonals=False):
 
 
 FAMILIES = (
-    Family("obstacle", "Obstacle problem, 5-point stencil", 5, (64, 160, 400), torsion),
+    Family("obstacle", "Obstacle problem, 5-point stencil", 5, (64, 128, 250), torsion),
     Family(
         "obstacle-9",
         "Obstacle problem, 9-point stencil",
         5,
-        (50, 100, 200),
+        (50, 100, 160),
         partial(torsion, diagonals=True),
     ),
     Family(

@@ -173,7 +173,7 @@ FAMILIES = (
         "lasso-path-sparse",
         "A path of 100 lassos, 20 nonzeros a column",
         3,
-        ((1000, 4000), *SPARSE[:2]),
+        ((500, 2000), (1000, 5000), SPARSE[0]),
         partial(lasso, sparse=True, shares=PATH),
     ),
 )
