@@ -17,7 +17,7 @@ import scipy.sparse
 import jaxcd
 from benchmarks.families import Unavailable, reference_data
 
-KEYS = 16
+KEYS, MOST_STEPS = 32, 20_000
 
 
 class Problem(NamedTuple):
@@ -109,7 +109,10 @@ def measure(problem, method, length=None):
     fun, start, constraint, _ = problem
     keys = jax.random.split(jax.random.key(0), KEYS if isinstance(method, jaxcd.Pairwise) else 1)
     ends = [
-        jaxcd.solve(fun, start, constraint, method=method, key=k).raise_if_failed() for k in keys
+        jaxcd.solve(
+            fun, start, constraint, method=method, key=k, max_steps=MOST_STEPS
+        ).raise_if_failed()
+        for k in keys
     ]
     steps = [int(end.num_steps) for end in ends]
     options = {"method": method, "num_steps": length or max(steps), "keep_x": False}

@@ -96,6 +96,8 @@ def find_site(arguments: Arguments) -> tuple[Site, Array]:
 def with_study(arguments: Arguments, use: Callable[[Study], T], bar: Bar | None = None) -> T:
     """`use(study)`. If the face is not known, each way to analyse it is a branch."""
     site, needed = find_site(arguments)
+    if isinstance(site.face, SparseFace) and isinstance(arguments.method, Pairwise):
+        raise ValueError("`constraint` has too many rows for the rate of Pairwise.")
 
     def by(window: Window | None) -> T:
         if window is None and isinstance(arguments.method, Pairwise):

@@ -43,9 +43,13 @@ class Option(NamedTuple):
         factor = figures.objective if figures.unit_steps else figures.bound
         if figures.random is not None:
             factor = np.maximum(factor, figures.random.undrawn)
-        numbers = map(float, (figures.speed.rate, figures.objective, factor))
-        flags = map(bool, (figures.unit_steps, figures.speed.trusted & clear, figures.is_bound))
-        return cls(study.arguments.method, *numbers, *flags)  # type: ignore[arg-type]
+        numbers = float(figures.speed.rate), float(figures.objective), float(factor)
+        flags = (
+            bool(figures.unit_steps),
+            bool(figures.speed.trusted & clear),
+            bool(figures.is_bound),
+        )
+        return cls(study.arguments.method, *numbers, *flags)
 
     @property
     def is_sound(self) -> bool:
@@ -68,13 +72,14 @@ class Survey(NamedTuple):
         """The block methods with their defaults, but for the given one and any too costly."""
         study = self.study
         affordable = study.window is None or study.window.columns <= _COSTLY
-        methods: list[Any] = [Cyclic(), Greedy(), Jacobi()] + [Randomized()] * affordable
+        kinds: list[type] = [Cyclic, Greedy, Jacobi] + [Randomized] * affordable
         if study.blocks.num_blocks == 1:  # all of these are then Newton's method
             group, *others = study.site.domain.groups
             is_section = not others and group.n == group.k == group.equations == 1
-            methods = [Pairwise()] * (is_section and affordable and study.window is not None)
+            kinds = [Pairwise] * (is_section and affordable and study.window is not None)
         elif max(family.entries.shape[1] for family in study.blocks.families) > DENSE_LIMIT:
-            methods = []
+            kinds = []
+        methods = (kind() for kind in kinds)
         return [method for method in methods if not _is_same(method, study.arguments.method)]
 
     def weigh(self, study: Study, tune: bool = True) -> list[Option]:
@@ -112,9 +117,9 @@ class Survey(NamedTuple):
 
 
 def _drawn(study: Study, method: Any, trial: Trial) -> Option:
-    numbers = map(float, (trial.iterate, trial.objective, trial.slowest))
+    iterate, objective, factor = map(float, (trial.iterate, trial.objective, trial.slowest))
     flags = bool(trial.unit_steps), bool(trial.trusted), study.window is None
-    return Option(method, *numbers, *flags)  # type: ignore[arg-type]
+    return Option(method, iterate, objective, factor, *flags)
 
 
 def _is_same(one: Any, other: Any) -> bool:

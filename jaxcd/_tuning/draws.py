@@ -109,6 +109,6 @@ def _best(
     if exact:
         return given, best
     both = jax.tree.map(lambda *pair: jnp.stack(pair), given[:2], best[:2])
-    trials = lax.map(lambda numbers: Trial.of(face, *numbers, exact=True), both)
+    trials = lax.map(lambda numbers: Trial.of(face, numbers[0], numbers[1], exact=True), both)
     given, best = (Trial(*(field[i] for field in trials)) for i in range(2))
     return given, select(best.improves(given, given, optimal), best, given)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from rate_reference import OnFace
 
 import jaxcd
 from jaxcd._tuning.blocks import merge
@@ -94,7 +95,10 @@ def test_tuned_draws_are_proposed_when_few_of_many_entries_move():
     fun = jaxcd.Quadratic(Q, (x == 0) - Q @ x)
     found = jaxcd.diagnose(fun, x, SET, method=jaxcd.Cyclic(jaxcd.Fixed(1.0)))
     assert isinstance(found.method, jaxcd.Randomized) and "needs a `key`" in str(found)
-    assert found.method.probabilities[:8].sum() > 0.5
+    # The best share of the draws leaves the wait for a held entry as slow as the face itself.
+    p = found.method.probabilities
+    face = OnFace.of_box(Q[:8, :8], x[:8]).draws(p[:8])[1]
+    assert_allclose(p[8:].mean(), p[:8].sum() * (1 - face), rtol=0.1)
 
 
 def test_merging_keeps_given_blocks_orders_and_chances():

@@ -15,7 +15,7 @@ from jaxcd._sets.domain import Active, Domain
 
 def is_too_large_to_densify(domain: Domain) -> bool:
     return any(
-        group.sparse and (group.m > DENSE_LIMIT or group.k * group.m > 4 * DENSE_LIMIT**2)
+        group.sparse and group.k * group.m > DENSE_LIMIT**2 * (1 if group.m > DENSE_LIMIT else 4)
         for group in domain.groups
     )
 
