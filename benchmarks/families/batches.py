@@ -110,7 +110,7 @@ def gradients(size):
         "moreau, interior": moreau_runs(batch, "ipm", weights),
         "qpax": [
             differentiated(partial(qpax.solve_qp_primal, solver_tol=tol, target_kappa=tol))
-            for tol in (1e-5, 1e-6, 1e-7, 1e-8)
+            for tol in (1e-6, 1e-8)
         ],
     }
     return Case(differentiated(solve), others, score, accuracy=1e-3)
@@ -207,13 +207,14 @@ def warm_starts(size):
     return Case(compiled(partial(run, True), *batch[:6]), {"a cold start": cold}, batch.score)
 
 
+UNSHARED = tuple(size for size in POLYHEDRA if not size.shared)
 RIGHT_HAND_SIDES = (4096, 32, 8), (2048, 128, 32), (512, 512, 128)
 DRIFTING = Size(1000, 16, 32, 2), Size(1000, 32, 64, 4), Size(250, 64, 192, 8)
 
 FAMILIES = (
     Family("polyhedra", "batches over polyhedra", 3, POLYHEDRA, polyhedra),
     Family("shared", "shared matrices", 3, tuple(SHARED), lambda n: versus_peers(SHARED[n]())),
-    Family("gradients", "gradients over polyhedra", 3, POLYHEDRA, gradients),
+    Family("gradients", "gradients over polyhedra", 3, UNSHARED, gradients),
     Family("boxes", "batches over boxes", 5, BOXES, boxes),
     Family("many-nnls", "many right-hand sides of one NNLS", 5, RIGHT_HAND_SIDES, right_hand_sides),
     Family(
