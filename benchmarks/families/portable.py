@@ -33,13 +33,8 @@ class Size(NamedTuple):
         return (None if self.shared else 0, 0) * 3
 
 
-POLYHEDRA = (
-    Size(4096, 4, 10),
-    Size(960, 16, 32, 0, True),
-    Size(512, 32, 32, 6),
-    Size(64, 64, 192, 8),
-)
-BOXES = Size(4096, 8), Size(4096, 32), Size(256, 128)
+POLYHEDRA = Size(2048, 4, 10), Size(480, 16, 32, 0, True), Size(256, 32, 32, 6)
+BOXES = Size(2048, 8), Size(1024, 32), Size(64, 128)
 
 
 def times(matrix, vector):
@@ -69,10 +64,18 @@ def ours(Q, q, E, e, G, h):
     return jaxcd.solve(jaxcd.Quadratic(Q, q), jnp.zeros_like(q), constraint).x
 
 
-def batched(function, size, data, **options):
+def batched(function, size, data, *settings):
+    """A run for each setting, which is the last argument. They share one compilation."""
     import jax
 
-    return partial(jax.jit(jax.vmap(partial(function, **options), size.axes)), *data)
+    compiled = jax.jit(jax.vmap(function, (*size.axes, None)))
+    return [partial(compiled, *data, setting) for setting in settings]
+
+
+def ours_batched(size, data):
+    import jax
+
+    return partial(jax.jit(jax.vmap(ours, size.axes)), *data)
 
 
 def polyhedra(size):
@@ -82,8 +85,8 @@ def polyhedra(size):
     Q, q, E, e, G, h = host = problems(size)
     data = jax.device_put(host)
 
-    def theirs(*problem, steps):
-        return qpax.solve_qp(*problem, solver_tol=1e-7, max_iter=steps)[0]
+    def theirs(*arguments):
+        return qpax.solve_qp(*arguments[:6], solver_tol=1e-7, max_iter=arguments[6])[0]
 
     def score(x):
         x = np.asarray(x)
@@ -91,8 +94,8 @@ def polyhedra(size):
         return np.where(breach <= FEASIBLE, objective(Q, q, x), np.inf)
 
     # At this accuracy qpax's own test is often never met, so its best setting is a number of steps.
-    ladder = [batched(theirs, size, data, steps=steps) for steps in (8, 10, 12, 15, 20, 30)]
-    return Case(batched(ours, size, data), {"qpax": ladder}, score)
+    ladder = batched(theirs, size, data, 10, 12, 15, 20, 30)
+    return Case(ours_batched(size, data), {"qpax": ladder}, score)
 
 
 def gradients(size):
@@ -126,7 +129,7 @@ def gradients(size):
 
     ladder = [
         differentiated(partial(qpax.solve_qp_primal, solver_tol=tol, target_kappa=tol))
-        for tol in (1e-5, 1e-6, 1e-7, 1e-8)
+        for tol in (1e-5, 1e-7)
     ]
     return Case(differentiated(ours), {"qpax": ladder}, score, accuracy=1e-3)
 
@@ -139,16 +142,16 @@ def boxes(size):
     host = problems(size)
     data = jax.device_put(host)
 
-    def theirs(Q, q, *_, tol):
-        ones = jnp.ones_like(q)
+    def theirs(Q, q, *rest):
+        ones, tol = jnp.ones_like(q), rest[-1]
         return BoxCDQP(tol=tol, maxiter=5000).run(jnp.zeros_like(q), (Q, q), (-ones, ones)).params
 
     def score(x):
         x = np.asarray(x)
         return np.where(np.abs(x).max(axis=1) <= 1, objective(*host[:2], x), np.inf)
 
-    ladder = [batched(theirs, size, data, tol=tol) for tol in (1e-3, 1e-4, 1e-5, 1e-6)]
-    return Case(batched(ours, size, data), {"jaxopt BoxCDQP": ladder}, score)
+    ladder = batched(theirs, size, data, 1e-3, 1e-4, 1e-5, 1e-6)
+    return Case(ours_batched(size, data), {"jaxopt BoxCDQP": ladder}, score)
 
 
 FAMILIES = (

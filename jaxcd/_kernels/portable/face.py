@@ -146,10 +146,12 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         return when(state.going & soft_rows, reconcile, new)
 
     def start(change: Array) -> _State:
-        zeros = (jnp.zeros_like(v) for v in (force, change, model.weights))
+        x, y, misfit = (jnp.zeros_like(v) for v in (force, change, model.weights))
         none = (largest(force) == 0) & (largest(change) == 0)
         finite = jnp.all(jnp.isfinite(force)) & jnp.all(jnp.isfinite(change))
-        return _State(*zeros, change, -force, -change, pace, jnp.int32(0), none, finite & ~none)
+        return _State(
+            x, y, misfit, change, -force, -change, pace, jnp.int32(0), none, finite & ~none
+        )
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         return select(carry[0].going, improve(*carry), carry[0]), carry[1] + 1

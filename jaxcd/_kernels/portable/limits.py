@@ -43,7 +43,9 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, domain: Domain, unit: Array, worth: Array) -> "Limits":
         """The limits of `domain` on values times `unit`, with slopes times `worth`."""
-        hi, kink, left, right = domain.hard().hi, None, 0, 0
+        left: Any = 0
+        right: Any = 0
+        hi, kink = domain.hard().hi, None
         if domain.has_kinks:
             weight = at = jnp.zeros_like(domain.lower)
             price = jnp.zeros_like(hi)

@@ -9,7 +9,7 @@ from jaxcd._core.tree import replace
 from jaxcd._kernels import optimality
 from jaxcd._kernels.portable.conjugate import conjugate_search
 from jaxcd._kernels.portable.general import Found, is_same, minimise_general
-from jaxcd._kernels.portable.model import fits_dense, is_finite
+from jaxcd._kernels.portable.model import fits_dense, is_finite, power_of_two
 from jaxcd._kernels.portable.separable import minimise_separable, simple_step
 from jaxcd._kernels.task import Answer, Task
 from jaxcd._objectives.form import Form
@@ -66,8 +66,7 @@ def search(task: Task, wanted: Array) -> Found:
 def _searched(form: Form, domain: Domain, start: Array, budget: Array) -> tuple[Array, Array]:
     """A point near the minimiser over boxes and sections, and the multipliers of its rows."""
     diagonal = jnp.abs(form.diagonal())
-    least = jnp.where(jnp.any(diagonal > 0), eps(start) * largest(diagonal), 1)
-    metric = jnp.where(diagonal > 0, diagonal, least)
+    metric = jnp.where(diagonal > 0, diagonal, power_of_two(largest(diagonal)))
     x = simple_step(domain.hard(), -metric * start, metric)[0]
     end = conjugate_search(
         form.product, metric, form.gradient(x), domain, x, simple_step, budget, eps(x) ** 0.6

@@ -73,7 +73,7 @@ def minimise_separable(task: Task, wanted: Array) -> Found:
 def simple_step(domain: Domain, q: Array, h: Array) -> tuple[Array, Array]:
     """The minimiser over boxes and sections for a positive `h`, and the multipliers of the rows."""
 
-    def one(block: Domain, entries: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+    def one(block: Domain, entries: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
         (h, q), limits = entries, (block.lower, block.upper)
         zero = jnp.zeros_like(q)
         if not block.has_rows:
