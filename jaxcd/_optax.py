@@ -128,6 +128,7 @@ def _is_placeholder(params: Any) -> bool:
 
     The hints are no such copy. One leaf in their place tells the tools so.
     """
+    tree: Any
     leaves, tree = jax.tree.flatten(params)
     return not leaves and not tree.children() and not isinstance(params, dict | list | tuple | None)
 
@@ -214,8 +215,8 @@ def _confine(owner: Set, x: Array, grad: Array, move: Array, hints: Array) -> tu
     n, m, k = domain.groups[0][:3]
     flat, g, u = (v.astype(dtype).ravel() for v in (x, grad, move))
     force = _force(domain, flat, hints)
-    sizes = hints[1:_HINTS].astype(dtype).reshape(2, n, m)
-    taken, given, block_length = _measure(*sizes, g.reshape(n, m), u.reshape(n, m))
+    taken, given = hints[1:_HINTS].astype(dtype).reshape(2, n, m)
+    taken, given, block_length = _measure(taken, given, g.reshape(n, m), u.reshape(n, m))
     length = jnp.repeat(block_length, m)
 
     # The way back into the set is no force. Taken for one, even the rounding of x would grow
