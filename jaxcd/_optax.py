@@ -16,6 +16,7 @@ With `L1` or a price, the projection is the proximal map of `h` times the penalt
 the penalty's slope, and the optimiser rests at a minimiser of the loss plus the penalty.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import chex
@@ -24,6 +25,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.inputs import is_traced
 from jaxcd._core.numerics import divide, finite_part
 from jaxcd._core.tree import replace
@@ -171,10 +173,11 @@ def _domain(owner: Set, x: Array) -> Domain:
 def _first_hints(owner: Set, x: Array) -> Array:
     far = _is_out_of_reach(owner, x)
     wide = not is_traced(far) and bool(far) and _wider(x) != x.dtype
-    return jnp.zeros((_HINTS + wide, *x.shape), _working(x))
+    return jnp.stack([jnp.zeros_like(x, _working(x))] * (_HINTS + wide))
 
 
 @jax.jit
+@on_any_mesh
 def _is_out_of_reach(owner: Set, x: Array) -> Array:
     """Whether every update in the dtype of `x` would step over some entry's interval."""
     domain, flat = _domain(owner, x), x.astype(_working(x)).ravel()
@@ -193,6 +196,7 @@ def _force(domain: Domain, x: Array, hints: Array) -> Array:
 
 
 @jax.jit
+@partial(on_any_mesh, like=lambda owner, x, grad, hints: grad)
 def _with_force(owner: Set, x: Array, grad: Array, hints: Array) -> Array:
     """What the optimiser is given in place of the gradient."""
     domain, dtype = _domain(owner, x), _working(x)
@@ -209,6 +213,7 @@ def _with_force(owner: Set, x: Array, grad: Array, hints: Array) -> Array:
 
 
 @jax.jit
+@partial(on_any_mesh, like=lambda owner, x, grad, move, hints: (x, hints))
 def _confine(owner: Set, x: Array, grad: Array, move: Array, hints: Array) -> tuple[Array, Array]:
     """The update that stays in the set, and the next hints."""
     domain, dtype = _domain(owner, x), _working(x)
