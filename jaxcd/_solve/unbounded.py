@@ -39,9 +39,10 @@ def has_drifted_off(setting: Setting, start: Point, point: Point) -> Array:
     model, d, inside = setting.model, point.x - start.x, setting.nudged(point)
     terms = jnp.sum(model.gradient_terms(inside, jnp.abs(d))[1] * jnp.abs(d))
     flat = jnp.sum(d * model.hessian(inside)(d)) <= 16 * eps(d) * terms
-    cone = setting.domain.hard().recession_cone()
-    open_ = cone.contains(jnp.clip(d, cone.lower, cone.upper), 1e-3 / eps(d))
-    return flat & open_ & _recedes(setting.domain, start.grad, d, 1e-3)
+    # Entries that did next to none of the work have only settled into place.
+    work, cone = jnp.abs(start.grad * d), setting.domain.hard().recession_cone()
+    settled = (work <= 1e-3 * jnp.sum(work)) & (jnp.abs(d) <= 1e-3 * largest(d))
+    return flat & cone.contains(jnp.where(settled, 0, d), 1e-2 / eps(d))
 
 
 def _recedes(domain: Domain, g: Array, d: Array, share: float) -> Array:

@@ -111,9 +111,9 @@ def judge(
         least_goal=jnp.minimum(own.tight, best.least_goal),
     )
     near, final = method._patience(setting, now.turns)
-    ended = renew & (now.stuck | (record.idle >= near))
-    met = (renew & (ratio <= 1)) | (ended & (excess(left, loose) <= 1))
-    adrift = when(met, lambda _: _is_adrift(setting, now, record), jnp.bool_(False))
+    ended, nearly = now.stuck | (record.idle >= near), renew & (excess(left, loose) <= 1)
+    met = (renew & (ratio <= 1)) | (ended & nearly)
+    adrift = when(met | nearly, lambda _: _is_adrift(setting, now, record), jnp.bool_(False))
     endless = jnp.bool_(False)
     if not (setting.bounded or setting.model.is_quadratic):
         suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))

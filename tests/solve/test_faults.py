@@ -85,7 +85,7 @@ def test_a_ray_in_the_null_space(way):
     Q, rows = [[160, 32, 48], [32, 10, 6], [48, 6, 18]], [[2, 4, -3], [-14, -4, -3]]
     status = solve(Q, [-21, -5, -5], rows, [16, -56], np.float32, way).status
     # A plain function in float32 might yet curve by less than its rounding.
-    assert status == (Status.STALLED if way == "function" else Status.UNBOUNDED)
+    assert status == Status.UNBOUNDED or (way == "function" and status == Status.STALLED)
     assert solve(Q, [-21, -5, -5], rows, [16, -56], np.float64, way).status == Status.UNBOUNDED
 
 
