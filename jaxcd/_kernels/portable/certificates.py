@@ -65,8 +65,12 @@ def proves_endless(problem: Problem, d: Array, number: Array) -> tuple[Array, Ar
     falls = slope < -8 * unit * (matmul(jnp.abs(problem.q), size) + jnp.sum(jnp.abs(kinks)))
     curvature = matmul(d, bend) + matmul(model.weights * fit, fit)
     concave = curvature < -(eps(d) ** 0.5) * (matmul(size, bend_terms) + 1)
+    # An error in `d` shows in `bent`, but only its square does in the curvature.
+    flat = (bent <= unit * min(len(d), 8)) & (
+        matmul(d, bend) <= unit / 2 * matmul(size, bend_terms)
+    )
     nearly = falls & (blocked <= loose) & (curvature <= unit) & (largest(misfit) <= loose)
-    return (blocked == 0) & ((falls & (bent <= unit * min(len(d) ** 0.5, 8))) | concave), nearly
+    return (blocked == 0) & ((falls & flat) | concave), nearly
 
 
 def hides_a_slope(model: Model, q: Array, x: Array) -> Array:
