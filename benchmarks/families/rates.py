@@ -40,7 +40,7 @@ def build(n):
 
     import jaxcd
 
-    Q, _, x = data = problems(min(4096, 2**22 // n**2), n)
+    Q, _, x = data = problems(min(2048, 2**20 // n**2), n)
     expected, placed = in_a_loop(Q, x), jax.device_put(data)
 
     @jax.jit

@@ -17,7 +17,7 @@ from jaxcd._methods.randomized import Randomized
 from jaxcd._rates.study import Study
 from jaxcd._tuning.blocks import can_merge, merge
 from jaxcd._tuning.draws import Trial, best_draws
-from jaxcd._tuning.factor import best_factor, run_speed, scaled
+from jaxcd._tuning.factor import best_factor, scaled
 from jaxcd._tuning.tune import has_factor
 
 _COSTLY = 256
@@ -38,8 +38,8 @@ class Option(NamedTuple):
     blocks: Any = None  # `None` for those given
 
     @classmethod
-    def of(cls, study: Study) -> "Option":
-        figures, clear = jax.device_get((study.face.figures(), study.face.verdict.clear))
+    def of(cls, study: Study, multiple: Any = None) -> "Option":
+        figures, clear = jax.device_get((study.face.figures(multiple), study.face.verdict.clear))
         factor = figures.objective if figures.unit_steps else figures.bound
         if figures.random is not None:
             factor = np.maximum(factor, figures.random.undrawn)
@@ -94,11 +94,13 @@ class Survey(NamedTuple):
         plain = self._plain(study)
         if not (tune and has_factor(method)) or (factor := best_factor(study, self.bar)) == 1:
             return [plain]
-        speeds = jax.device_get([run_speed(face, factor) for face in self._faces(study)])
+        better = scaled(method, factor)
+        if method._is_random:
+            return [plain, self._plain(study, factor)._replace(method=better, base=method)]
+        speeds = jax.device_get([face.face.speed(factor) for face in self._faces(study)])
         rate, trusted = float(np.max([s.rate for s in speeds])), all(s.trusted for s in speeds)
-        iterate = math.nan if method._is_random else rate
-        figures = iterate, rate**2, rate**2, True, trusted, plain.is_bound
-        return [plain, Option(scaled(method, factor), *figures, base=method)]
+        figures = rate, rate**2, rate**2, True, trusted, plain.is_bound
+        return [plain, Option(better, *figures, base=method)]
 
     def merged(self, method: Any, chosen: list[int]) -> list[Option]:
         """The method with the `chosen` blocks joined, and then tuned too."""
@@ -112,8 +114,9 @@ class Survey(NamedTuple):
     def _faces(self, study: Study) -> list[Study]:
         return study.extremes() if self.cautious else [study]
 
-    def _plain(self, study: Study) -> Option:
-        return max(map(Option.of, self._faces(study)), key=lambda option: option.passes(0.1))
+    def _plain(self, study: Study, multiple: Any = None) -> Option:
+        options = (Option.of(face, multiple) for face in self._faces(study))
+        return max(options, key=lambda option: option.passes(0.1))
 
 
 def _drawn(study: Study, method: Any, trial: Trial) -> Option:
@@ -123,5 +126,5 @@ def _drawn(study: Study, method: Any, trial: Trial) -> Option:
 
 
 def _is_same(one: Any, other: Any) -> bool:
-    (a, tree), (b, like) = jax.tree.flatten(one), jax.tree.flatten(other)
+    (a, tree), (b, like) = map(jax.tree.flatten, jax.device_put((one, other)))
     return type(one) is type(other) and tree == like and all(map(np.array_equal, a, b))  # type: ignore[operator]

@@ -54,7 +54,7 @@ def ceiling(rule: StepRule, top: Array) -> Array:
     return 2 * (1 - sigma) * (1 - 2.0**-12) / top
 
 
-def run_speed(study: Study, multiple: Any = None) -> Speed:
+def _run_speed(study: Study, multiple: Any = None) -> Speed:
     """The speed of runs on one face. Random moves count by the error's mean size, not its mean."""
     if not study.arguments.method._is_random:
         return study.face.speed(multiple)
@@ -102,7 +102,7 @@ def _slowest_face(study: Study) -> Callable[[Array], Speed]:
     """The speed at each multiple. With doubtful constraints, the worse of the two extreme faces."""
 
     def on(face: Study, multiple: Array) -> Speed:
-        speed = run_speed(face, multiple)
+        speed = _run_speed(face, multiple)
         return speed._replace(trusted=speed.trusted & face.face.verdict.clear & face.site.sound)
 
     if study.is_known:

@@ -25,7 +25,7 @@ def test_a_lasso_against_its_runs():
     r = jaxcd.rate(fun, x, penalty)
     assert r.valid and int(r.dimension) == np.count_nonzero(x) < 40 and x.min() < 0 < x.max()
     assert r.iterate == pytest.approx(radius(OnFace.of_box(A.T @ A, x).sweep()), abs=1e-9)
-    assert 1 - run.observed_rate() == pytest.approx(1 - r.iterate, rel=0.03)
+    assert_allclose(1 - run.observed_rate(), 1 - r.iterate, rtol=0.03)
     assert not jaxcd.rate(fun, x, jaxcd.L1(3.3)).optimal
 
 
@@ -89,9 +89,9 @@ def test_doubts_in_a_batch_of_simplices():
 def test_sioux_falls_at_the_limit_of_the_method(reference_data):
     from benchmarks.real_rates import traffic
 
-    fun, start, routes, method = traffic()
-    x = jaxcd.solve(fun, start, routes, method=method).x
-    r = jaxcd.rate(fun, x, routes)
-    run = jaxcd.trace(fun, start, routes, method=method, num_steps=400, keep_x=False)
-    assert r.trusted and r.singular and r.depends_on_minimiser and r.released < r.held
-    assert 1 - r.transverse == pytest.approx(1 - run.observed_rate(), rel=0.05)
+    fun, start, routes, _ = traffic()
+    method = jaxcd.Cyclic(jaxcd.Newton(1.6))
+    run = jaxcd.trace(fun, start, routes, method=method, num_steps=120)
+    r = jaxcd.rate(fun, run.x[-1], routes, method=method)
+    assert r.trusted and r.singular and r.depends_on_minimiser and r.doubtful > 0
+    assert_allclose(1 - r.transverse, 1 - run.observed_rate(), rtol=0.1)

@@ -101,6 +101,12 @@ def test_tuned_draws_are_proposed_when_few_of_many_entries_move():
     assert_allclose(p[8:].mean(), p[:8].sum() * (1 - face), rtol=0.1)
 
 
+def test_one_block_is_pointed_to_pairs():
+    chain = 2 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1)
+    text = str(jaxcd.diagnose(jaxcd.Quadratic(chain), [0.3, 0.4, 0.3], jaxcd.Simplex()))
+    assert "there is one block" in text and "\nPairwise() " in text and "nan" not in text
+
+
 def test_merging_keeps_given_blocks_orders_and_chances():
     method, blocks = merge(jaxcd.Cyclic(order=[3, 2, 1, 0]), 2, 7, [1, 3])
     assert blocks == ((0, 1), (2, 3, 6), (4, 5)) and method.order.tolist() == [1, 2, 0]
