@@ -41,6 +41,20 @@ Found search(Model& model, Threads& threads, const Reals* start = nullptr) {
   return {search.best(), solved};
 }
 
+// Whether the terms of the gradient at v, or of the squares, are `factor` times their sums.
+bool gradient_cancels(const Model& model, const Reals& v, double factor) {
+  Reals x(v.begin(), v.begin() + model.entries);
+  x.resize(model.size(), 0.0);
+  Reals product;
+  Reals terms;
+  model.multiply(x, product, terms);
+  const double slope = largest(model.q);
+  const auto cancels = [&](Index begin, Index end) {
+    return largest(terms, begin, end) > factor * std::max(slope, largest(product, begin, end));
+  };
+  return cancels(0, model.entries) || cancels(model.first_square, model.size());
+}
+
 // With b = -C'y, any feasible x has 0 = y'C x + b'x <= the sum of each multiplier times its limit.
 bool proves_empty(const Model& set, const Reals& v) {
   double sum = 0;
@@ -151,16 +165,26 @@ bool is_suspiciously_large(const Model& model, const Reals& v) {
   const double slope = largest(model.q);
   if (slope == 0 || !entries_can_escape(model)) return false;
   if (1e3 * model.epsilon * largest(v, 0, model.entries) > slope) return true;
-  Reals x(v.begin(), v.begin() + model.entries);
-  x.resize(model.size(), 0.0);
-  Reals product;
-  Reals terms;
-  model.multiply(x, product, terms);
-  const double cancelling = model.is_single() ? 1e2 : 1e8;
-  const auto cancels = [&](Index begin, Index end) {
-    return largest(terms, begin, end) > cancelling * std::max(slope, largest(product, begin, end));
-  };
-  return cancels(0, model.entries) || cancels(model.first_square, model.size());
+  return gradient_cancels(model, v, model.is_single() ? 1e2 : 1e8);
+}
+
+// A weak spring to the start picks out a near point on the minimisers' face. The solve on that face
+// then keeps to it.
+void draw_in(const Model& model, Threads& threads, const Reals& start, Reals& v) {
+  constexpr double kSpring = 1e-8;
+  const Index n = model.entries;
+  if (!entries_can_escape(model) || !gradient_cancels(model, v, model.is_single() ? 1e2 : 1e3))
+    return;
+  Model tethered = model;
+  for (Index j = 0; j < n; ++j) {
+    tethered.diagonal[j] += kSpring;
+    tethered.q[j] -= kSpring * start[j];
+  }
+  const Found near = search(tethered, threads, &start);
+  if (!near.solved) return;
+  Model original = model;
+  Found exact = search(original, threads, &near.v);
+  if (exact.solved && 2 * largest(exact.v, 0, n) < largest(v, 0, n)) v.swap(exact.v);
 }
 
 bool project(const Model& model, Threads& threads, Reals& v) {

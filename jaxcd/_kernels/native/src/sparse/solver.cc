@@ -111,6 +111,7 @@ class SparseSolver final : public Solver<T> {
     answer.steps = search.steps();
     Reals v = search.best();
     if (status == Status::kConverged) {
+      draw_in(model_, threads_, start, v);
       if (inside && search.confirms_start(start, v)) answer.steps = 0;
       if (answer.steps > problem.max_steps) status = Status::kMaxSteps;
     }
