@@ -10,7 +10,11 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, l2m4m, { toc: { permalink: true } }]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - l2m4m:LaTeX2MathMLExtension
+  - toc: { permalink: true }
 plugins:
   - search
   - mkdocstrings:

@@ -161,7 +161,7 @@ class Sensitivity(NamedTuple):
             going = ~lost & jnp.any(jnp.abs(left[:n]) > eps(x) ** 0.75 * terms)
             return found, left, count + 1, going & (count + 1 < _MOST_PASSES)
 
-        start = jnp.zeros_like(load), load, jnp.int32(0), jnp.bool_(True)
+        start: tuple[Array, ...] = jnp.zeros_like(load), load, jnp.int32(0), jnp.bool_(True)
         return lax.while_loop(lambda state: state[3], improve, start)[0]
 
 

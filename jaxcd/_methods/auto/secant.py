@@ -26,7 +26,7 @@ class Secants(NamedTuple):
 
     moves: Array
     changes: Array
-    count: Array
+    taken: Array
     allowed: Array  # the size of the gradient that keeps the pace
     going: Array
 
@@ -52,7 +52,7 @@ class Secants(NamedTuple):
                 moves, i
             ), None
 
-        order = (self.count + jnp.arange(_PAIRS, dtype=jnp.int32)) % _PAIRS
+        order = (self.taken + jnp.arange(_PAIRS, dtype=jnp.int32)) % _PAIRS
         v, shares = lax.scan(back, -g, order, reverse=True)
         # With no pair yet, try a move of the size of x, or of the set. The line search mends it.
         width = largest(jnp.where(jnp.isfinite(box.upper - box.lower), box.upper - box.lower, x))
@@ -64,9 +64,9 @@ class Secants(NamedTuple):
 
     def after(self, box: Domain, old: Point, new: Point) -> "Secants":
         """Note a step. Newton's method takes over if the pace is lost, or rounding is near."""
-        place, left = self.count % _PAIRS, jnp.abs(_unheld(box, new))
+        place, left = self.taken % _PAIRS, jnp.abs(_unheld(box, new))
         first = largest(_unheld(box, old))
-        allowed = jnp.where(self.count == 0, first / _PACE**_GRACE, self.allowed) * _PACE
+        allowed = jnp.where(self.taken == 0, first / _PACE**_GRACE, self.allowed) * _PACE
         going = (largest(left) <= allowed) & (
             largest(new.x - old.x) > 16 * eps(left) * largest(new.x)
         )
@@ -74,7 +74,7 @@ class Secants(NamedTuple):
             put(self.moves, place, new.x - old.x),
             put(self.changes, place, new.grad - old.grad),
         )
-        return Secants(moves, changes, self.count + 1, allowed, self.going & going)
+        return Secants(moves, changes, self.taken + 1, allowed, self.going & going)
 
 
 def _unheld(box: Domain, point: Point) -> Array:
