@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcd._core.batching import mesh_context
+from jaxcd._core.batching import mesh_context, mesh_of, on_any_mesh
 from jaxcd._core.inputs import is_traced
 from jaxcd._core.progress import read_progress
 from jaxcd._methods.base import Method
@@ -96,7 +96,7 @@ def read_rate_arguments(
 
 
 def _staged_or_compiled(compute: Callable[..., Any]) -> Callable[..., Any]:
-    """Known values go from stage to stage. Traced ones are compiled as a whole.
+    """Known values go from stage to stage. Traced or sharded ones are compiled as a whole.
 
     A batch is then run in chunks, unless it is differentiated.
     """
@@ -104,8 +104,7 @@ def _staged_or_compiled(compute: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_jvp
     def run(*inputs: Any) -> Any:
-        with mesh_context(inputs):
-            return chunked(*inputs)
+        return chunked(*inputs)
 
     def rule(primals: tuple[Any, ...], moves: tuple[Any, ...]) -> Any:
         tree: Any
@@ -122,10 +121,10 @@ def _staged_or_compiled(compute: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jvp(changed, ({i: leaves[i] for i in moving},), (moving,))
 
     run.defjvp(rule, symbolic_zeros=True)
-    compiled = jax.jit(run)
+    compiled = jax.jit(on_any_mesh(run))
 
     def choose(*inputs: Any) -> Any:
-        if is_traced(inputs):
+        if is_traced(inputs) or mesh_of(jax.tree.leaves(inputs)) is not None:
             return compiled(*inputs)
         with mesh_context(inputs):
             return compute(*jax.device_put(inputs))

@@ -38,8 +38,8 @@ class Option(NamedTuple):
     blocks: Any = None  # `None` for those given
 
     @classmethod
-    def of(cls, study: Study, multiple: Any = None) -> "Option":
-        figures, clear = jax.device_get((study.face.figures(multiple), study.face.verdict.clear))
+    def of(cls, study: Study, *changes: Any) -> "Option":
+        figures, clear = jax.device_get((study.face.figures(*changes), study.face.verdict.clear))
         factor = figures.objective if figures.unit_steps else figures.bound
         if figures.random is not None:
             factor = np.maximum(factor, figures.random.undrawn)
@@ -76,7 +76,7 @@ class Survey(NamedTuple):
         if study.blocks.num_blocks == 1:  # all of these are then Newton's method
             group, *others = study.site.domain.groups
             is_section = not others and group.n == group.k == group.equations == 1
-            kinds = [Pairwise] * (is_section and affordable and study.window is not None)
+            kinds = [Pairwise] if is_section and affordable and study.window is not None else []
         elif max(family.entries.shape[1] for family in study.blocks.families) > DENSE_LIMIT:
             kinds = []
         methods = (kind() for kind in kinds)
@@ -86,11 +86,7 @@ class Survey(NamedTuple):
         """The method as it is, and then tuned if that changes it."""
         method = study.arguments.method
         if tune and isinstance(method, Randomized):
-            given, best = jax.device_get(best_draws(study, self.bar))
-            better = replace(scaled(method, best.factor), probabilities=best.probabilities)
-            plain = _drawn(study, method, given) if given.unit_steps else self._plain(study)
-            changed = best.slowest != given.slowest and np.isfinite(best.slowest)
-            return [plain] + [_drawn(study, better, best)._replace(base=method)] * bool(changed)
+            return self._weigh_draws(study)
         plain = self._plain(study)
         if not (tune and has_factor(method)) or (factor := best_factor(study, self.bar)) == 1:
             return [plain]
@@ -111,11 +107,23 @@ class Survey(NamedTuple):
         options = self.weigh(self.study.of_method(joined, blocks), not method._is_random)
         return [option._replace(blocks=blocks) for option in options]
 
+    def _weigh_draws(self, study: Study) -> list[Option]:
+        method: Any = study.arguments.method
+        given, best = jax.device_get(best_draws(study, self.bar))
+        if given.unit_steps and study.face.verdict.strict:
+            plain, tuned = (_drawn(study, method, trial) for trial in (given, best))
+        else:  # the search was on the released face, where other methods are not judged
+            plain, tuned = self._plain(study), self._plain(study, best.factor, best.probabilities)
+        if best.slowest == given.slowest or not np.isfinite(best.slowest):
+            return [plain]
+        better = replace(scaled(method, best.factor), probabilities=best.probabilities)
+        return [plain, tuned._replace(method=better, base=method)]
+
     def _faces(self, study: Study) -> list[Study]:
         return study.extremes() if self.cautious else [study]
 
-    def _plain(self, study: Study, multiple: Any = None) -> Option:
-        options = (Option.of(face, multiple) for face in self._faces(study))
+    def _plain(self, study: Study, *changes: Any) -> Option:
+        options = (Option.of(face, *changes) for face in self._faces(study))
         return max(options, key=lambda option: option.passes(0.1))
 
 

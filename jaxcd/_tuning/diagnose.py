@@ -97,7 +97,7 @@ def diagnose(
         if is_own_limit and found is not None:
             (study, rate), x = found, end.x
 
-    with mesh_context(arguments):
+    with mesh_context(study.arguments):
         survey = Survey(study, not is_own_limit, bar)
         lines, best = _compare(survey, rate, remarks, float(accuracy))
     text = "\n".join(lines)
@@ -108,8 +108,10 @@ def diagnose(
 
 
 def _examine(arguments: Arguments, bar: Bar | None) -> tuple[Study, Rate]:
+    """Sharded data is gathered on one device, since every decision is taken on the host."""
+    arguments = jax.device_put(jax.device_get(arguments))
     with mesh_context(arguments):
-        return with_study(jax.device_put(arguments), lambda s: (s, rate_of_study(s)), bar)
+        return with_study(arguments, lambda study: (study, rate_of_study(study)), bar)
 
 
 def _run(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxcd._core.batching import mesh_context
+from jaxcd._core.batching import mesh_context, mesh_of, on_any_mesh
 from jaxcd._core.inputs import is_traced
 from jaxcd._core.progress import Bar, read_progress
 from jaxcd._core.tree import replace
@@ -72,7 +72,7 @@ def has_factor(method: Any) -> bool:
 
 def _search(arguments: Arguments, bar: Bar | None) -> Any:
     with mesh_context(arguments):
-        if is_traced(arguments):
+        if is_traced(arguments) or mesh_of(jax.tree.leaves(arguments)) is not None:
             return _compiled_numbers(lax.stop_gradient(arguments), bar)
         return _numbers(jax.device_put(arguments), bar)
 
@@ -83,4 +83,4 @@ def _numbers(arguments: Arguments, bar: Bar | None) -> Any:
     return with_study(arguments, lambda study: best_factor(study, bar))
 
 
-_compiled_numbers = jax.jit(_numbers)
+_compiled_numbers = jax.jit(on_any_mesh(_numbers))
