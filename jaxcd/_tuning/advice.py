@@ -72,7 +72,7 @@ class Survey(NamedTuple):
         """The block methods with their defaults, but for the given one and any too costly."""
         study = self.study
         affordable = study.window is None or study.window.columns <= _COSTLY
-        kinds: list[type] = [Cyclic, Greedy, Jacobi] + [Randomized] * affordable
+        kinds: list[type] = [Cyclic, Greedy, Jacobi, *[Randomized] * affordable]
         if study.blocks.num_blocks == 1:  # all of these are then Newton's method
             group, *others = study.site.domain.groups
             is_section = not others and group.n == group.k == group.equations == 1
