@@ -27,6 +27,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             heading_level: 2
+            extensions: [docs/doctests.py]
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
