@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcd._core.batching import mesh_of, per_device
-from jaxcd._kernels.backend import runs_natively
+from jaxcd._kernels.choice import runs_natively
 from jaxcd._kernels.native import library
 
 Levels = tuple[tuple[int, tuple[bool, ...]], ...]
