@@ -1,7 +1,7 @@
 """The native solver for sparse rows.
 
-Every problem has more than 2048 variables, so that the dense solver can neither take it nor
-stand in after a failure.
+Every problem but the planted ones has more than 2048 variables, so that the dense solver can
+neither take it nor stand in after a failure.
 """
 
 import jax
@@ -18,6 +18,8 @@ from jaxcd._kernels import FaceSystem, Task, minimise, solve_on_face
 from jaxcd._linalg.sparse_input import compress
 from jaxcd._objectives.form import Form
 from jaxcd._sets.product import read_product
+from tests.planted import Case
+from tests.planted import run as run_planted
 
 pytestmark = pytest.mark.skipif(jaxcd.backend() != "native", reason="needs the native library")
 
@@ -246,6 +248,24 @@ def test_face_system_at_a_vertex_and_without_a_solution():
     np.testing.assert_allclose(drow, scipy.sparse.linalg.spsolve(C.T, NOISY), rtol=0, atol=1e-14)
     dx, drow = on_face(Form(zeros), rows, on, np.arange(N) > 0, NOISY, zeros)
     assert np.isnan(dx).all() and np.isnan(drow).all()
+
+
+def test_planted_minimisers_that_reach_to_infinity():
+    report = run_planted(Case("sparse", "sparse-quadratic", grow=30), 4)
+    assert not report.faults.total(), report.samples
+
+
+@pytest.mark.parametrize("price", [np.inf, 0.7])
+def test_value_on_flat_rays_in_mixed_units(price):
+    """Each pair minimises 0.7 (a - b) with a - b >= 0.3 and b >= 1, so it can drift upwards."""
+    unit = np.repeat(10.0 ** np.random.default_rng(0).integers(-6, 7, N // 2), 2)
+    sign = np.tile([1.0, -1.0], N // 2)
+    C = sp.csr_array((-sign / unit, np.arange(N), np.arange(0, N + 1, 2)))
+    lower = np.where(sign < 0, unit, -np.inf)
+    rows = jaxcd.Polyhedron(C, np.full(N // 2, -0.3), lower=lower, price=price)
+    answer = run(Form(np.zeros(N), 0.7 * sign / unit), rows, 5 * unit * (sign < 0))
+    assert answer.status == Status.CONVERGED
+    np.testing.assert_allclose(answer.value, 0.21 * (N // 2), rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["CONT-050", "LISWET7", "QPILOTNO", "QSHIP12S", "STADAT3"])

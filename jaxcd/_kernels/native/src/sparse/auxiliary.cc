@@ -102,12 +102,22 @@ bool entries_can_escape(const Model& model) {
 
 // Minimise |d|^2 / 2 + the slope of f along d, over the rays of the set with P d = 0.
 Model steepest_ray(const Model& model) {
+  Model ray = flat_moves(model);
+  for (Index k = 0; k < model.size(); ++k) ray.costs[k] = far_cost(model, k);
+  std::copy_n(model.q.begin(), model.entries, ray.q.begin());
+  equilibrate(ray);
+  return ray;
+}
+
+}  // namespace
+
+Model flat_moves(const Model& model) {
   const Index n = model.entries;
   const Index size = model.size();
-  Model ray;
-  ray.reset(n, size + n);
-  ray.epsilon = model.epsilon;
-  ray.set_matrix([&](auto visit) {
+  Model moves;
+  moves.reset(n, size + n);
+  moves.epsilon = model.epsilon;
+  moves.set_matrix([&](auto visit) {
     for (Index j = 0; j < n; ++j) {
       if (model.diagonal[j] != 0) visit(size + j, j, model.diagonal[j]);
       for (Index p = model.pattern.starts[j]; p < model.pattern.starts[j + 1]; ++p) {
@@ -116,17 +126,12 @@ Model steepest_ray(const Model& model) {
       }
     }
   });
-  for (Index k = 0; k < size; ++k) ray.costs[k] = far_cost(model, k);
   for (Index j = 0; j < n; ++j) {
-    ray.diagonal[j] = 1;
-    ray.q[j] = model.q[j];
-    ray.costs[size + j] = Cost::within(0, 0);
+    moves.diagonal[j] = 1;
+    moves.costs[size + j] = Cost::within(0, 0);
   }
-  equilibrate(ray);
-  return ray;
+  return moves;
 }
-
-}  // namespace
 
 // The multipliers of the least squares of the violations are such a proof, if there is one.
 bool is_proved_empty(const Model& model, Threads& threads, const Reals& near) {
@@ -166,25 +171,6 @@ bool is_suspiciously_large(const Model& model, const Reals& v) {
   if (slope == 0 || !entries_can_escape(model)) return false;
   if (1e3 * model.epsilon * largest(v, 0, model.entries) > slope) return true;
   return gradient_cancels(model, v, model.is_single() ? 1e2 : 1e8);
-}
-
-// A weak spring to the start picks out a near point on the minimisers' face. The solve on that face
-// then keeps to it.
-void draw_in(const Model& model, Threads& threads, const Reals& start, Reals& v) {
-  constexpr double kSpring = 1e-8;
-  const Index n = model.entries;
-  if (!entries_can_escape(model) || !gradient_cancels(model, v, model.is_single() ? 1e2 : 1e3))
-    return;
-  Model tethered = model;
-  for (Index j = 0; j < n; ++j) {
-    tethered.diagonal[j] += kSpring;
-    tethered.q[j] -= kSpring * start[j];
-  }
-  const Found near = search(tethered, threads, &start);
-  if (!near.solved) return;
-  Model original = model;
-  Found exact = search(original, threads, &near.v);
-  if (exact.solved && 2 * largest(exact.v, 0, n) < largest(v, 0, n)) v.swap(exact.v);
 }
 
 bool project(const Model& model, Threads& threads, Reals& v) {

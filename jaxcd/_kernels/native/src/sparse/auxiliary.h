@@ -20,8 +20,8 @@ bool is_suspiciously_large(const Model& model, const Reals& v);
 // found.
 bool project(const Model& model, Threads& threads, Reals& v);
 
-// If the terms at the minimiser v mostly cancel, look for one much nearer to `start`. Where the
-// minimisers reach to infinity, a far one holds the rounding of its size in every other entry too.
-void draw_in(const Model& model, Threads& threads, const Reals& start, Reals& v);
+// A model of moves d, with the objective |d|^2 / 2. Its first items are those of `model`, as yet
+// without costs, and the others say P d = 0.
+Model flat_moves(const Model& model);
 
 }  // namespace jaxcd::sparse

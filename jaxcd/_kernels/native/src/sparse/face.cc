@@ -3,7 +3,6 @@
 namespace jaxcd::sparse {
 namespace {
 
-constexpr Regularisation kShares{1e-7, 1e-9, 1e-14};
 constexpr Regularisation kSingleShares{1e-7, 1e-6, 1e-14};
 
 // How many rounds in a row may fail to cut the moves by a quarter.
@@ -92,12 +91,21 @@ void FaceSolver::test() {
   best_.swap(candidate_);
 }
 
+// The floor of the test goes by the largest terms of the whole system, which may be far above those
+// near an equation that holds only noise. So a point that needs the floor is refined further.
+void FaceSolver::sharpen() {
+  for (int step = 0; step < 2 && factored_ && best_error_ > kSharpShare; ++step) {
+    refinement_.step_below_floor(v_);
+    test();
+  }
+}
+
 // Returns how many items moved. A plain departure shows after the first solve, so the rest of the
 // refinement is spent only on a face that may be right. Unless told to `persist`, it stops once it
 // only passes rounding back and forth.
 Index FaceSolver::refine(double damping, double spread, bool persist) {
   refinement_.begin(v_);
-  Regularisation shares = model_.is_single() ? kSingleShares : kShares;
+  Regularisation shares = model_.is_single() ? kSingleShares : kFaceShares;
   shares.entries *= damping;
   shares.rows *= damping;
   shares.spread = spread;
@@ -130,6 +138,7 @@ Index FaceSolver::solve_once() {
   if (falls_short() && refinement_.worst_residual() < 1e-5 * refinement_.scale()) {
     moved = refine(1e-4, 1, true);
   }
+  if (moved == 0 && is_solved()) sharpen();
   return moved > 0 || is_solved() ? moved : move_items(kFloor * refinement_.scale());
 }
 

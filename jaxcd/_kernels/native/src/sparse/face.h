@@ -11,6 +11,8 @@
 
 namespace jaxcd::sparse {
 
+inline constexpr Regularisation kFaceShares{1e-7, 1e-9, 1e-14};
+
 class FaceSolver {
  public:
   FaceSolver(System& system, double tol)
@@ -40,6 +42,7 @@ class FaceSolver {
   Index solve_once();
   Index move_items(double margin);
   void test();
+  void sharpen();
 
   System& system_;
   const Model& model_;

@@ -23,7 +23,7 @@ void Refinement::find_scales() {
 
 // A residual within the rounding of its own equation is taken for 0. Solving for it would only put
 // fresh noise into equations with smaller terms.
-void Refinement::measure(const Reals& v) {
+void Refinement::measure(const Reals& v, double floor_share) {
   const Model& model = system_.model();
   model.multiply(v, product_, terms_);
   find_scales();
@@ -34,7 +34,7 @@ void Refinement::measure(const Reals& v) {
   double clear = 0;
   down_to_rounding_ = true;
   for (int kind = 0; kind < 2; ++kind) {
-    const double floor = scales_.floor(kind);
+    const double floor = floor_share * scales_.floor(kind);
     const double noise = kNoise * std::max(scales_.of_kind[kind], 1e-3 * scales_.given);
     double worst = 0;
     double norm = 0;
@@ -87,6 +87,13 @@ void Refinement::step(Reals& v) {
   contraction_ = (norms_[0] * weight(0) + norms_[1] * weight(1)) /
                  (before[0] * weight(0) + before[1] * weight(1));
   idle_ = contraction_ < 0.7 ? 0 : idle_ + 1;
+}
+
+void Refinement::step_below_floor(Reals& v) {
+  measure(v, kSharpShare);
+  system_.solve(residual_);
+  for (Index k = 0; k < system_.model().size(); ++k) v[k] += residual_[k];
+  measure(v);
 }
 
 bool Refinement::is_slow() const { return steps_ > 1 && contraction_ > kSlow; }

@@ -5,6 +5,8 @@
 
 namespace jaxcd::sparse {
 
+inline constexpr double kSharpShare = 1e-6;
+
 class Refinement {
  public:
   explicit Refinement(System& system) : system_(system) {}
@@ -17,6 +19,9 @@ class Refinement {
 
   // Correct v once, with the system's factor.
   void step(Reals& v);
+
+  // A plain correction that also takes in residuals down to `kSharpShare` of the floor.
+  void step_below_floor(Reals& v);
 
   // K v and |K||v|, for all items.
   const Reals& product() const { return product_; }
@@ -44,7 +49,7 @@ class Refinement {
 
  private:
   void find_scales();
-  void measure(const Reals& v);
+  void measure(const Reals& v, double floor_share = 1);
 
   System& system_;
   Reals product_, terms_, residual_, weights_;

@@ -24,6 +24,12 @@ bool Search::try_face_of(const Reals& start) {
   return faces_.is_solved();
 }
 
+bool Search::try_face(const std::vector<Piece>& face, const Reals& centre) {
+  faces_.face = face;
+  steps_ += faces_.settle(centre, kMaxRounds);
+  return faces_.is_solved();
+}
+
 // A guess is worth a factorisation once it has nearly stopped changing, and after a wrong one, once
 // the gap has fallen well below that.
 bool Search::is_ripe() const {

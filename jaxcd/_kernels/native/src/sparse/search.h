@@ -18,6 +18,9 @@ class Search {
   // `start` has an unknown for each item, within the bounds. True if that led to a minimiser.
   bool try_face_of(const Reals& start);
 
+  // The same from a given face, on which the solution nearest `centre` is taken.
+  bool try_face(const std::vector<Piece>& face, const Reals& centre);
+
   // Go on until there is a minimiser, or `patience` steps have brought no progress. It can be
   // called again.
   bool run(int patience);

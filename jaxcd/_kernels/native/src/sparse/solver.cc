@@ -2,6 +2,7 @@
 
 #include "dense/solver.h"
 #include "sparse/auxiliary.h"
+#include "sparse/drift.h"
 #include "sparse/face_system.h"
 #include "sparse/read.h"
 #include "sparse/search.h"
@@ -104,14 +105,17 @@ class SparseSolver final : public Solver<T> {
 
     Search search(model_, system_, problem.tol, std::max(problem.max_steps, 0));
     Status status = run(search, start);
-    if (status == Status::kStalled) {
-      if (minimise_densely(problem, answer)) return;
-      if (search.is_nearly_solved()) status = Status::kConverged;
+    Reals v = search.best();
+    if (status == Status::kStalled && minimise_densely(problem, answer)) return;
+    const bool is_first_choice = status == Status::kConverged;
+    if (status == Status::kStalled && search.is_nearly_solved()) status = Status::kConverged;
+    if (status == Status::kConverged &&
+        !draw_in(model_, system_, threads_, problem.tol, start, v)) {
+      if (is_first_choice && minimise_densely(problem, answer)) return;
+      status = Status::kStalled;
     }
     answer.steps = search.steps();
-    Reals v = search.best();
     if (status == Status::kConverged) {
-      draw_in(model_, threads_, start, v);
       if (inside && search.confirms_start(start, v)) answer.steps = 0;
       if (answer.steps > problem.max_steps) status = Status::kMaxSteps;
     }

@@ -27,6 +27,9 @@ class System {
   Threads& threads() const { return threads_; }
   double solves_per_factor() const { return ldl_->solves_per_factor(); }
 
+  // What the last factorisation by shares added to the diagonal.
+  const Reals& regularisation() const { return regularisation_; }
+
   // Added to the diagonal of an entry, and subtracted from that of a row. Infinity holds the
   // unknown where it is, and drops its equation.
   Reals& extra() { return extra_; }
