@@ -135,6 +135,11 @@ bool go_back(const Model& model, Threads& threads, const Reals& start, std::vect
 
 }  // namespace
 
+bool is_drowned(const Model& model, const Reals& start, const Reals& v) {
+  const Terms terms = terms_of(model, face_of(model, v), start, v);
+  return model.epsilon * terms.all > 1e-4 * terms.sum;
+}
+
 bool draw_in(Model& model, System& system, Threads& threads, double tol, const Reals& start,
              Reals& v) {
   const std::vector<Piece> far_face = face_of(model, v);

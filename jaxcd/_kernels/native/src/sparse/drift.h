@@ -6,6 +6,10 @@
 
 namespace jaxcd::sparse {
 
+// Whether the rounding of the terms at v, those of the rows included, is a plain share of the
+// value. That much could hide an empty set or a falling ray.
+bool is_drowned(const Model& model, const Reals& start, const Reals& v);
+
 // If the value at the minimiser v is lost in its terms, replace v by the minimiser nearest `start`.
 // False if v may be needlessly far and no better point was found. The system must be attached to
 // the model.

@@ -172,7 +172,9 @@ class SparseSolver final : public Solver<T> {
  private:
   Status run(Search& search, const Reals& start) {
     const bool solved = search.try_face_of(start) || search.run(kShortPatience);
-    if (solved && !is_suspiciously_large(model_, search.best())) return Status::kConverged;
+    if (solved && !is_suspiciously_large(model_, search.best()) &&
+        !is_drowned(model_, start, search.best()))
+      return Status::kConverged;
     if (!solved && search.is_out_of_steps()) return Status::kMaxSteps;
     const bool is_near = search.is_nearly_solved();
     if (is_proved_empty(model_, threads_, is_near ? search.best() : start))
