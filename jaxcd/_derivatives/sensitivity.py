@@ -19,12 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, select
+from jaxcd._core.numerics import divide, eps, largest, select, when
 from jaxcd._derivatives.linear import FaceSolver
 from jaxcd._kernels import FaceSystem
 from jaxcd._linalg.matrix import apply, operator
 
-_MOST_PASSES = 4
+_MOST_PASSES = 6
 
 
 class Gradient(NamedTuple):
@@ -149,20 +149,27 @@ class Sensitivity(NamedTuple):
         data, x, system, root, give, product, load = arguments
         n, k = len(x), len(system.active)
 
+        def steadied(shift: Array) -> Array:
+            return shift + eps(x) ** 0.5 * operator(data.A).square_tdot(root * root)
+
         def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            found, left, count, _ = state
-            more = self._once(data, x, system, root, give, left)
-            # What is left may be rounding outside the range of a singular Hessian.
+            found, left, shift, count, _, _ = state
+            more = self._once(data, x, system._replace(shift=shift), root, give, left)
+            # What is left may lie along heavy rows alone, or outside the range of a singular
+            # Hessian. A shift keeps the solver to the directions that can take it.
             lost = jnp.any(jnp.isnan(more))
             found = select(lost & (count > 0), found, found + more)
-            left = load - product(found)
+            left, shift = load - product(found), when(lost & (count > 0), steadied, shift)
             dx, drow, u = jnp.split(found, [n, n + k])
             terms = jnp.abs(load[:n]) + force_terms(data, system, dx, drow, root * u)
-            going = ~lost & jnp.any(jnp.abs(left[:n]) > eps(x) ** 0.75 * terms)
-            return found, left, count + 1, going & (count + 1 < _MOST_PASSES)
+            going = jnp.any(jnp.abs(left[:n]) > eps(x) ** 0.75 * terms) & (count + 1 < _MOST_PASSES)
+            wrong = largest(left[:n]) > eps(x) ** 0.25 * largest(terms)
+            return found, left, shift, count + 1, wrong, going
 
-        start: tuple[Array, ...] = jnp.zeros_like(load), load, jnp.int32(0), jnp.bool_(True)
-        return lax.while_loop(lambda state: state[3], improve, start)[0]
+        shift, yes = jnp.zeros_like(x) if system.shift is None else system.shift, jnp.bool_(True)
+        start: tuple[Array, ...] = jnp.zeros_like(load), load, shift, jnp.int32(0), yes, yes
+        found, *_, wrong, _ = lax.while_loop(lambda state: state[-1], improve, start)
+        return jnp.where(wrong, jnp.nan, found)
 
 
 def force_terms(data: Any, system: FaceSystem, x: Array, row: Array, slopes: Array) -> Array:

@@ -20,19 +20,23 @@ class Piece(NamedTuple):
 
     entries: Array | None
     rows: Array | None
+    idle: Array | None = None  # the entries on a kink of weight 0, which are on neither side
 
     @classmethod
     def at(cls, domain: Domain, x: Array, bound: Array, row: Array) -> "Piece":
         """The piece that holds `x`. On a kink, it is the side that the multiplier is nearer to."""
-        entries = rows = None
+        entries = rows = idle = None
         if domain.weight is not None:
             leaning = (x <= domain.lower) | ((bound >= 0) & (x < domain.upper))
             entries = jnp.where(x == domain.kink, leaning, x > domain.kink)
+            idle = (
+                (x == domain.kink) & (domain.weight == 0) & (domain.lower < x) & (x < domain.upper)
+            )
         if domain.price is not None:
             leaning = domain.active(x).hi | ((row > 0) & (row < domain.price))
             above = jnp.where(leaning, row > domain.price / 2, domain.rows(x) > domain.hi)
             rows = above & (domain.price < jnp.inf)
-        return cls(entries, rows)
+        return cls(entries, rows, idle)
 
     def domain(self, whole: Domain) -> Domain:
         """The part of the set that is on this piece. It has no kinks."""
@@ -51,8 +55,8 @@ class Piece(NamedTuple):
     def slopes(self, whole: Domain) -> tuple[Array, Array]:
         """The parts of the multipliers `bound` and `row` that the penalty's slope makes up."""
         bound, row = jnp.zeros_like(whole.lower), jnp.zeros_like(whole.lo)
-        if self.entries is not None:
-            bound = jnp.where(self.entries, whole.weight, -whole.weight)
+        if self.entries is not None and self.idle is not None:
+            bound = jnp.where(self.idle, 0, jnp.where(self.entries, whole.weight, -whole.weight))
         if self.rows is not None:
             row = jnp.where(self.rows, finite_part(whole.price), 0)
         return bound, row

@@ -65,6 +65,20 @@ def test_the_proximal_map_of_a_weight_and_its_derivatives():
     assert_allclose(sol.multipliers.upper - sol.multipliers.lower, [1, 0.5, 0, 5, -4])
 
 
+def test_an_entry_at_zero_stays_there_as_its_weight_grows_from_zero():
+    slopes = jax.grad(lambda c, weight: jaxcd.project(jaxcd.L1(weight), c), (0, 1))(0.0, 0.0)
+    assert_array_equal(slopes, [1, 0])
+
+
+def test_zeros_are_exact_at_ties():
+    def x(A, b):
+        return jaxcd.solve(jaxcd.LeastSquares(A, b), np.zeros(3), jaxcd.L1(1)).x
+
+    rng = np.random.default_rng(0)
+    sizes = abs(jax.vmap(x)(rng.integers(-1, 2, (3000, 3, 3)), rng.integers(-2, 3, (3000, 3))))
+    assert not np.any((sizes > 0) & (sizes < 1e-9))
+
+
 @pytest.mark.parametrize("method", [None, jaxcd.Cyclic()], ids=["Auto", "Cyclic"])
 def test_a_price_below_and_above_the_multiplier(method):
     """Projecting (3, 3) on `x1 + 2 x2 <= 2` has the multiplier 1.4."""

@@ -47,7 +47,9 @@ void Engine::snap_to_breaks() {
   const double noise = 64 * kEps * max_norm(point.value, model_.unit, width);
   MaskOf<Pack> any{};
   for (Index j = 0; j < width; j += kPack) {
-    const Pack x = load(point.value + j), near = noise * load(model_.length + j);
+    // Where all of x should be 0, only the slope of a kink says how large its rounding is.
+    const Pack x = load(point.value + j), length = load(model_.length + j);
+    const Pack near = (noise + 16 * kEps * simd::abs(load(point.dual + j)) * length) * length;
     const Pack floor = load(point.floor + j), ceiling = load(point.ceiling + j);
     const Pack snapped = x - floor < near ? floor : ceiling - x < near ? ceiling : x;
     any |= snapped != x;
