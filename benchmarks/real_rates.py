@@ -105,7 +105,7 @@ PROBLEMS = {build.__name__: build for build in (traffic, portfolio, svm, lasso, 
 
 
 def measure(problem, method, length=None):
-    """The method's own limit, its rate there, the rate of its runs, and its steps and their most."""
+    """The method's own limit, its rate there, the rate of its runs, its steps and their most."""
     fun, start, constraint, _ = problem
     keys = jax.random.split(jax.random.key(0), KEYS if isinstance(method, jaxcd.Pairwise) else 1)
     ends = [

@@ -207,12 +207,13 @@ def warm_starts(size):
     return Case(compiled(partial(run, True), *batch[:6]), {"a cold start": cold}, batch.score)
 
 
-UNSHARED = tuple(size for size in POLYHEDRA if not size.shared)
+WITH_LARGEST = *POLYHEDRA, Size(64, 64, 192, 8)
+UNSHARED = tuple(size for size in WITH_LARGEST if not size.shared)
 RIGHT_HAND_SIDES = (4096, 32, 8), (2048, 128, 32), (512, 512, 128)
 DRIFTING = Size(1000, 16, 32, 2), Size(1000, 32, 64, 4), Size(250, 64, 192, 8)
 
 FAMILIES = (
-    Family("polyhedra", "batches over polyhedra", 3, POLYHEDRA, polyhedra),
+    Family("polyhedra", "batches over polyhedra", 3, WITH_LARGEST, polyhedra),
     Family("shared", "shared matrices", 3, tuple(SHARED), lambda n: versus_peers(SHARED[n]())),
     Family("gradients", "gradients over polyhedra", 3, UNSHARED, gradients),
     Family("boxes", "batches over boxes", 5, BOXES, boxes),

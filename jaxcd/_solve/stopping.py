@@ -69,13 +69,6 @@ def tolerance(setting: Setting, point: Point, start: Any) -> Tolerance:
     return Tolerance(ROUNDINGS * unit * terms, loose)
 
 
-def still_holds(setting: Setting, old: Array, x: Array) -> Array:
-    """Whether the tolerance measured at `old` is certainly within a few percent of that at `x`."""
-    if not setting.model.is_quadratic:
-        return jnp.bool_(False)
-    return jnp.all(64 * jnp.abs(x - old) <= jnp.abs(x))
-
-
 def with_constraints(domain: Domain, allowed: Tolerance, row: Array) -> Tolerance:
     """Add the rounding of the rows' forces and of the weights."""
     if not (domain.has_rows or domain.has_kinks):

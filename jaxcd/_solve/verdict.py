@@ -16,7 +16,6 @@ from jaxcd._solve.stopping import (
     Peak,
     Tolerance,
     balance,
-    still_holds,
     tolerance,
     vanished,
     with_constraints,
@@ -78,10 +77,13 @@ def judge(
     gradient = jnp.where(default, largest(found.left), found.residual)
     close = jnp.all(jnp.abs(found.left) <= last.loose + unit * best.peak.goal)
     close |= gradient <= unit**0.6 * largest(best.first_left)
+    # Measured nearby, it is good enough to say that the test would fail.
+    nearby = jnp.all(64 * jnp.abs(point.x - best.measured_at) <= jnp.abs(point.x))
+    close &= ~nearby | jnp.all(jnp.abs(found.left) <= 4 * last.tight + unit * best.peak.goal)
     due = is_power_of_two(now.turns) & ((now.turns % 8 == 0) | (not setting.bounded))
     renew = default & (due | close | now.stuck | (best.idle > 0))
     own, measured_at = when(
-        renew & ~still_holds(setting, best.measured_at, point.x),
+        renew & ~(nearby & setting.model.is_quadratic),
         lambda _: (tolerance(setting, point, now.start.x), point.x),
         (best.allowed, best.measured_at),
     )

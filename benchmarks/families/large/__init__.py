@@ -21,9 +21,3 @@ def ladder(run, first, last):
 
 def within(x, lower, upper, slack=1e-9):
     return bool(np.all((x >= lower - slack) & (x <= upper + slack)))
-
-
-def stored_bytes(matrix):
-    if isinstance(matrix, np.ndarray):
-        return matrix.nbytes
-    return matrix.data.nbytes + matrix.indices.nbytes

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import jaxcd
 from benchmarks.families import Case, Family
-from benchmarks.families.large import ladder, solver, stored_bytes, within
+from benchmarks.families.large import ladder, solver, within
 
 
 def laplacian(side, dimensions, diagonals):
@@ -47,7 +47,7 @@ def torsion(side, dimensions=2, diagonals=False):
         return x @ (Q @ x / 2 + q) if within(x, -reach, reach, 1e-7) else np.inf
 
     ours = solver(pose, jaxcd.Quadratic(Q, q), reach)
-    return Case(ours, {"PIQP": ladder(interior_point, 6, 9)}, score, traffic=stored_bytes(Q))
+    return Case(ours, {"PIQP": ladder(interior_point, 6, 9)}, score)
 
 
 FAMILIES = (

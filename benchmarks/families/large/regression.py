@@ -10,7 +10,7 @@ import scipy.sparse
 
 import jaxcd
 from benchmarks.families import Case, Family
-from benchmarks.families.large import ladder, solver, stored_bytes, within
+from benchmarks.families.large import ladder, solver, within
 
 PASSES = sorted({round(1.3**k) for k in range(5, 36)})
 
@@ -68,7 +68,7 @@ def nnls(generate, n):
         "skglm": ladder(skglm, 2, 6),
     }
     variants = {"tol=1e-5": solver(pose, A, b, tol=1e-5)}
-    return Case(solver(pose, A, b), peers, score, variants, traffic=A.nbytes)
+    return Case(solver(pose, A, b), peers, score, variants)
 
 
 def wide(shape, density, positive=False):
@@ -122,7 +122,7 @@ def lasso(shape, sparse, shares, positive=False):
 
     peers = {"scikit-learn": ladder(scikit_learn, 2, 9), "skglm": ladder(skglm, 1, 7)}
     variants = {"tol=weight/1000": ours(tol=weights[-1] / 1000)}
-    return Case(ours(), peers, score, variants, traffic=stored_bytes(A) * len(weights))
+    return Case(ours(), peers, score, variants)
 
 
 DENSE = (200, 2000), (500, 5000), (1000, 10_000)

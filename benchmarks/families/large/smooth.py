@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 import scipy.special
+from scipy.linalg.blas import dgemv
 
 import jaxcd
 from benchmarks.families import Case, Family, reference_data
@@ -33,8 +34,9 @@ def logistic(shape, structured):
         return fun, jnp.zeros(shape[1]), jaxcd.Box(-REACH, REACH)
 
     def value_and_gradient(x):
-        margin = y * (A @ x)
-        return np.logaddexp(0, -margin).sum(), -(y * scipy.special.expit(-margin)) @ A
+        # NumPy has a BLAS of its own. Beside SciPy's, the idle threads of each hold up the other.
+        margin = y * dgemv(1.0, A.T, x, trans=1)
+        return np.logaddexp(0, -margin).sum(), dgemv(-1.0, A.T, y * scipy.special.expit(-margin))
 
     def lbfgsb(tol):
         options = {"gtol": tol, "ftol": 0}
@@ -52,7 +54,7 @@ def logistic(shape, structured):
 
     variants = {"tol=1e-5": solver(pose, A, y, tol=1e-5)}
     peers = {"L-BFGS-B": ladder(lbfgsb, 5, 7)}
-    return Case(solver(pose, A, y), peers, score, variants, traffic=A.nbytes)
+    return Case(solver(pose, A, y), peers, score, variants)
 
 
 def link_cost(flow, free_time, capacity):

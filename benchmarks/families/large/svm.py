@@ -28,7 +28,7 @@ def linear(shape):
         w = answer if len(answer) == shape[1] else (y * np.asarray(answer)) @ X
         return w @ w / 2 + np.maximum(0, 1 - y * (X @ w)).sum()
 
-    return Case(solver(pose, X, y), {"LIBLINEAR": ladder(liblinear, 0, 6)}, score, traffic=X.nbytes)
+    return Case(solver(pose, X, y), {"LIBLINEAR": ladder(liblinear, 0, 6)}, score)
 
 
 def samples(size):
@@ -68,7 +68,7 @@ def kernel(size):
 
     variants = {"tol=1e-3": solver(pose, Q, y, tol=1e-3)}
     peers = {"LIBSVM": ladder(libsvm, 1, 6)}
-    return Case(solver(pose, Q, y), peers, score, variants, traffic=Q.nbytes)
+    return Case(solver(pose, Q, y), peers, score, variants)
 
 
 FAMILIES = (

@@ -2,13 +2,7 @@
 #pragma once
 
 #include <algorithm>
-#include <cstdlib>
 #include <memory>
-#include <new>
-
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
 
 #include "core/problem.h"
 
@@ -19,6 +13,16 @@ inline constexpr Index kLine = 8;
 
 constexpr Index padded(Index length) { return (length + kLine - 1) / kLine * kLine; }
 
+struct Release {
+  Index capacity = 0;
+  void operator()(double* data) const;
+};
+using Memory = std::unique_ptr<double, Release>;
+
+// Room for at least `size` numbers. Fresh pages can cost more than the arithmetic on them, so a few
+// blocks that were released are kept for the next call.
+Memory obtain(Index size);
+
 // Doubles that are not initialised, so that a page costs nothing until it is written.
 class Buffer {
  public:
@@ -26,35 +30,21 @@ class Buffer {
 
   // Make room for `size` numbers, and keep the first `kept`.
   void reserve(Index size, Index kept = 0) {
-    if (size <= capacity_) return;
-    constexpr std::size_t kHugePage = std::size_t{2} << 20U;
-    const std::size_t wanted = size * sizeof(double);
-    const std::size_t alignment = wanted < kHugePage / 2 ? kLine * sizeof(double) : kHugePage;
-    const std::size_t bytes = (wanted + alignment - 1) / alignment * alignment;
-    Pointer larger(static_cast<double*>(std::aligned_alloc(alignment, bytes)));
-    if (!larger) throw std::bad_alloc();
-#if defined(MADV_HUGEPAGE)
-    // Faulting in small pages can cost more than the arithmetic on them.
-    if (alignment == kHugePage) madvise(larger.get(), bytes, MADV_HUGEPAGE);
-#endif
+    if (size <= capacity()) return;
+    Memory larger = obtain(size);
     std::copy_n(data(), kept, larger.get());
     data_ = std::move(larger);
-    capacity_ = static_cast<Index>(bytes / sizeof(double));
   }
 
   // The same, with room to spare if the storage has to move.
   void grow(Index size, Index kept = 0) {
-    if (size > capacity_) reserve(2 * size, kept);
+    if (size > capacity()) reserve(2 * size, kept);
   }
 
  private:
-  struct Free {
-    void operator()(double* data) const { std::free(data); }
-  };
-  using Pointer = std::unique_ptr<double, Free>;
+  Index capacity() const { return data_ ? data_.get_deleter().capacity : 0; }
 
-  Pointer data_;
-  Index capacity_ = 0;
+  Memory data_;
 };
 
 }  // namespace jaxcd::linalg
