@@ -130,6 +130,19 @@ def test_monotone_regression_beyond_the_dense_limit():
     assert_allclose(np.exp(sol.x), expected + 5, rtol=1e-9)
 
 
+def test_a_tolerance_out_of_reach_keeps_the_multipliers():
+    y = 1.1 * (np.arange(200) * 7 % 6 + np.arange(200) // 20)
+    fun, rows = (
+        jaxcd.Quadratic(scipy.sparse.eye_array(200), -y),
+        jaxcd.Polyhedron(differences(200), 0),
+    )
+    sol = jaxcd.solve(fun, y, rows, tol=1e-17)
+    assert sol.status == Status.STALLED and sol.residual < 1e-13
+    assert_allclose(
+        sol.multipliers.inequality, np.cumsum(y - isotonic_regression(y).x)[:-1], atol=1e-12
+    )
+
+
 def test_rows_with_two_limits_report_as_dense_ones_do():
     A = scipy.sparse.vstack([differences(4), np.ones((1, 4))])
     limits = [-1, -np.inf, -1, 2], [1, 0, np.inf, 2]

@@ -64,6 +64,20 @@ void Engine::snap_to_breaks() {
   }
 }
 
+// A move that changes an entry's gradient by less than the rounding of its weight needs no new
+// test, so the multipliers keep their accuracy.
+void Engine::snap_to_kinks() {
+  for (Index j = 0; j < model_.size; ++j) {
+    const Pieces& pieces = model_.pieces[j];
+    const double curvature = model_.hessian[j][j];
+    const double force = std::abs(point.value[j] - pieces.kink) * curvature;
+    const bool inside = pieces.lower <= pieces.kink && pieces.kink <= pieces.upper;
+    if (inside && curvature > 0 && force < 4 * kEps * (pieces.right - pieces.left)) {
+      point.value[j] = pieces.kink;
+    }
+  }
+}
+
 // Whether to believe a fast method's answer, which passed the test. In least squares, heavy rows
 // can hide the sign of a dual in the rounding of the gradient. If one is in doubt, A must be well
 // conditioned, so that the doubt is worth only rounding in x.
@@ -181,7 +195,10 @@ Status Engine::minimise(const double* start) {
     point.clear_face();
     nearly_feasible = false;
   }
-  return made(primal_).minimise(point, nearly_feasible, nearly_feasible ? -1 : dual.culprit());
+  const Index culprit = nearly_feasible ? -1 : dual.culprit();
+  const Status status = made(primal_).minimise(point, nearly_feasible, culprit);
+  if (status == Status::kConverged) snap_to_kinks();
+  return status;
 }
 
 }  // namespace jaxcd::dense

@@ -1,8 +1,7 @@
 // Which method is tried when. Each is made on first use, and each answer passes the same test.
 //
 // 1. Block pivoting, where a good guess of the face is cheap: without rows, with equations alone,
-// or
-//    from a start near the answer.
+//    or from a start near the answer.
 // 2. The dual method, for a definite Hessian.
 // 3. The dual method again with a pull towards the last point, which makes any Hessian definite.
 //    A few such proximal steps find the face.
@@ -33,6 +32,7 @@ class Engine {
   bool place_start(const double* start);
   bool is_trusted();
   void snap_to_breaks();
+  void snap_to_kinks();
   bool proximal_steps(const double* start, bool& nearly_feasible);
   void choose_pull(const double* start);
   bool solve_exactly();

@@ -106,6 +106,15 @@ class SparseSolver final : public Solver<T> {
     Search search(model_, system_, problem.tol, std::max(problem.max_steps, 0));
     Status status = run(search, start);
     Reals v = search.best();
+    if (status == Status::kStalled && problem.tol >= 0) {
+      // The tolerance may be out of reach. The minimiser is then still the best answer.
+      Problem<T> exact = problem;
+      exact.tol = -1;
+      minimise(exact, answer);
+      const bool met = answer.status != Status::kConverged || answer.residual <= problem.tol;
+      if (!met) answer.status = Status::kStalled;
+      return;
+    }
     if (status == Status::kStalled && minimise_densely(problem, answer)) return;
     const bool is_first_choice = status == Status::kConverged;
     if (status == Status::kStalled && search.is_nearly_solved()) status = Status::kConverged;
