@@ -55,3 +55,8 @@ def test_planted_problems(backend, case):
     assert report.wrong == 0, details
     assert report.gave_up <= count // 50, details
     assert report.derivatives >= count // 8 or not case.order, details
+
+
+def test_multipliers_follow_an_entry_that_is_put_on_its_bound():
+    with using("native"):
+        assert run(Case("simplices", "sparse-quadratic"), 667).wrong == 0

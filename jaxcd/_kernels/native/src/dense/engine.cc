@@ -59,6 +59,7 @@ void Engine::snap_to_breaks() {
   for (int attempt = 0; attempt < 2; ++attempt) {
     std::swap_ranges(point.value, point.value + width, +work_);
     point.evaluate(true);
+    point.balance_entries();
     const double tolerance = 2 * fast_tolerance(model_);
     if (point.is_stationary(tolerance) && point.is_feasible(tolerance)) return;
   }
