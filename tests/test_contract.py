@@ -57,6 +57,11 @@ def test_planted_problems(backend, case):
     assert report.derivatives >= count // 8 or not case.order, details
 
 
+def test_rows_that_keep_an_exact_fit_have_a_derivative():
+    with using("native"):
+        assert run(Case("product", "squares", mode="forward"), 1625, seed=1).wrong == 0
+
+
 def test_multipliers_follow_an_entry_that_is_put_on_its_bound():
     with using("native"):
         assert run(Case("simplices", "sparse-quadratic"), 667).wrong == 0

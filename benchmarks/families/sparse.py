@@ -38,7 +38,7 @@ class Programme(NamedTuple):
 
 
 def published(name):
-    data = scipy.io.loadmat(reference_data("maros-sparse", f"{name}.mat"))
+    data = scipy.io.loadmat(reference_data("maros-sparse", f"{name}.mat"), spmatrix=False)
     q, lo, hi, lb, ub, r = (
         data[key].ravel().astype(float) for key in ("q", "lo", "hi", "lb", "ub", "r")
     )

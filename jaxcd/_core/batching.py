@@ -56,6 +56,17 @@ def on_any_mesh(
     return placed
 
 
+def replicated(tree: Any) -> Any:
+    """Gather the arrays that are split over an explicit mesh."""
+
+    def gather(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not any(_spec(leaf)):
+            return leaf
+        return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
+
+    return jax.tree.map(gather, tree)
+
+
 def _spec(array: Any) -> PartitionSpec:
     return jax.typeof(array).sharding.spec
 

@@ -161,7 +161,10 @@ class Sensitivity(NamedTuple):
             found = select(lost & (count > 0), found, found + more)
             left, shift = load - product(found), when(lost & (count > 0), steadied, shift)
             dx, drow, u = jnp.split(found, [n, n + k])
-            terms = jnp.abs(load[:n]) + force_terms(data, system, dx, drow, root * u)
+            # Where the rows fit exactly, `u` holds nothing but their rounding.
+            fit = root * operator(data.A).abs_dot(jnp.abs(dx))
+            sizes = root * (jnp.abs(u) + eps(x) * fit)
+            terms = jnp.abs(load[:n]) + force_terms(data, system, dx, drow, sizes)
             going = jnp.any(jnp.abs(left[:n]) > eps(x) ** 0.75 * terms) & (count + 1 < _MOST_PASSES)
             wrong = largest(left[:n]) > eps(x) ** 0.25 * largest(terms)
             return found, left, shift, count + 1, wrong, going

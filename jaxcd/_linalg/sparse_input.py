@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcd._core.batching import replicated
 from jaxcd._core.inputs import as_array, is_traced
 from jaxcd._core.tree import pytree, static
 
@@ -42,7 +43,7 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if getattr(matrix, "n_sparse", None) != 2:
         raise TypeError(f"`{name}` must be a BCOO without batch or dense axes, or a SciPy matrix.")
-    values, indices = as_array(matrix.data, name), matrix.indices
+    values, indices = replicated((as_array(matrix.data, name), matrix.indices))
     known = not is_traced(indices)
     xp: Any = np if known else jnp
     indices = xp.asarray(indices)

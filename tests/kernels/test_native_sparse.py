@@ -270,7 +270,7 @@ def test_value_on_flat_rays_in_mixed_units(price):
 
 @pytest.mark.parametrize("name", ["CONT-050", "LISWET7", "QPILOTNO", "QSHIP12S", "STADAT3"])
 def test_published_optimum(reference_data, name):
-    data = scipy.io.loadmat(reference_data / "maros-sparse" / f"{name}.mat")
+    data = scipy.io.loadmat(reference_data / "maros-sparse" / f"{name}.mat", spmatrix=False)
     q, lo, hi, lb, ub, r, best = (
         data[key].ravel().astype(float) for key in ("q", "lo", "hi", "lb", "ub", "r", "f_opt")
     )

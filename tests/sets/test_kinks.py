@@ -47,7 +47,7 @@ def test_sparse_logistic_regression(structured):
     fun = jaxcd.LinearModel(X, loss, (y,)) if structured else lambda w: loss(X @ w, y).sum()
     sol = jaxcd.solve(fun, np.zeros(80), jaxcd.L1(5))
     options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "random_state": 0}
-    peer = LogisticRegression(C=0.2, tol=1e-9, max_iter=1000, **options).fit(X, y).coef_[0]
+    peer = LogisticRegression(tol=1e-9, max_iter=1000, **options).fit(X / 5, y).coef_[0] / 5
     assert sol.success
     assert_array_equal(sol.x == 0, peer == 0)
     assert_allclose(sol.x, peer, atol=1e-5)
