@@ -20,7 +20,7 @@ import qpax
 import jaxcd
 from benchmarks.families.portable import POLYHEDRA, ours, problems
 from jaxcd._kernels import Task
-from jaxcd._kernels.portable import splitting
+from jaxcd._kernels.portable import guess
 from jaxcd._kernels.portable.minimise import search
 from jaxcd._objectives.form import Form
 from jaxcd._sets.product import read_product
@@ -119,7 +119,7 @@ def main():
             peak = program.peak(program.blocks(program.functions["main"])[0]) / 1e6
             cells = size, name, f"{np.median(counts):.0f}, {counts.max()}", *program.main_loop()
             print("|", *(f"{cell} |" for cell in cells), f"{peak:.0f} |", flush=True)
-    print(f"\nBefore its loop, jaxcd factorises once and takes {splitting.ITERATIONS} short steps.")
+    print(f"\nBefore its loop, jaxcd factorises once and takes {guess.ITERATIONS} short steps.")
 
 
 if __name__ == "__main__":

@@ -65,3 +65,16 @@ def test_rows_that_keep_an_exact_fit_have_a_derivative():
 def test_multipliers_follow_an_entry_that_is_put_on_its_bound():
     with using("native"):
         assert run(Case("simplices", "sparse-quadratic"), 667).wrong == 0
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("section", "squares", "float32", "shared", "reverse-reverse"),
+        Case("l1", "squares", "float32", "vmap", "forward-forward"),
+    ],
+    ids=["heavy rows", "a multiplier that passes through zero"],
+)
+def test_second_derivatives_of_least_squares(case):
+    with using("native"):
+        assert run(case, 2000).wrong == 0

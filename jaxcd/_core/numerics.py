@@ -1,6 +1,7 @@
 """Small numerical and control-flow helpers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -24,8 +25,24 @@ def huge(x: Any) -> float:
 
 
 def largest(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
-    """The max norm, 0 for an empty array."""
-    return jnp.max(jnp.abs(x), axis=axis, keepdims=keepdims, initial=0)
+    """The max norm, 0 for an empty array. It is NaN if an entry is, which `jnp.max` may not be."""
+    return _peak(jnp.abs(x), axis, keepdims)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _peak(sizes: Array, axis: int | None, keepdims: bool) -> Array:
+    """Sizes are ordered as their bits are, with NaN on top.
+
+    On a CPU, JAX 0.10 skips NaN in the maximum of floats once they are a few thousand.
+    """
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"uint{8 * sizes.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits, axis, keepdims=keepdims, initial=0), sizes.dtype)
+
+
+@_peak.defjvp
+def _peak_jvp(axis: int | None, keepdims: bool, primals: Any, moves: Any) -> tuple[Array, Array]:
+    plain = partial(jnp.max, axis=axis, keepdims=keepdims, initial=0)
+    return _peak(primals[0], axis, keepdims), jax.jvp(plain, primals, moves)[1]
 
 
 def divide(a: Any, b: Array, otherwise: Any = 0) -> Array:

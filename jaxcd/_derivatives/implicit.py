@@ -8,6 +8,7 @@ Differentiating them gives one symmetric linear system in the free entries of `d
 entries of `drow`. Kinks are first replaced by the linear piece that the minimiser lies on.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcd._core.numerics import divide, eps, finite_part
-from jaxcd._derivatives.rules import along, gate, is_moving, nan_if_failed
+from jaxcd._derivatives.rules import along, gate, is_moving, nan_if_failed, with_rule
 from jaxcd._derivatives.sensitivity import Gradient, Sensitivity, force_terms
 from jaxcd._kernels import FaceSystem
 from jaxcd._sets.domain import Domain
@@ -43,8 +44,16 @@ def tangents(
     `moves` may hold symbolic zeros. Where `ok` is false the result is NaN, but a zero cotangent
     still gives zero.
     """
+    return _responses(sensitivity, primals, moves, optimum, ok)[0]
+
+
+def _responses(
+    sensitivity: Sensitivity, primals: Any, moves: Any, optimum: Optimum, ok: Array
+) -> tuple[Optimum, Array]:
+    """`tangents`, and those of the slopes of the objective's rows."""
     anchor, given = jnp.sum(optimum.x), jax.tree.leaves(moves)
-    primals, (x, _, bound, row) = gate((primals, optimum), ok)
+    primals, optimum = gate((primals, optimum), ok)
+    x, _, bound, row = optimum
     data, whole = primals
     piece = Piece.at(*lax.stop_gradient((whole, x, bound, row)))
     domain = piece.domain(whole)
@@ -62,15 +71,23 @@ def tangents(
 
     system = FaceSystem(None, domain, free, on.lo | on.hi, x, row)
     slopes = rough = sensitivity.slopes(data, x + nudged)
+    weights = data._hessian(x + nudged).weights if sensitivity.rows else None
+    squares = sensitivity.rows and weights is None
     if sensitivity.rows:
-        slopes, row, bound = _balanced(
-            sensitivity, data, system, piece.gradient(whole), rough, bound, ok
+        state = lax.stop_gradient((data, system, piece.gradient(whole), rough, bound, ok))
+        slopes, *better = _balanced(sensitivity, *state)
+        slopes = _following(sensitivity)(primals, optimum, ok, slopes)
+        row, bound = (
+            new + (old - lax.stop_gradient(old))
+            for new, old in zip(better, (row, bound), strict=True)
         )
 
     def conditions(problem: tuple[Any, Domain]) -> tuple[Any, ...]:
         data, whole = problem
         domain, at = piece.domain(whole), x + nudged
-        value, grad = sensitivity.function(data, at), sensitivity.gradient(data, at, slopes)
+        # The rows of least squares add to the value below, through their balanced slopes.
+        value = data._penalty(at) if squares else sensitivity.function(data, at)
+        grad = sensitivity.gradient(data, at, slopes)
         if whole.has_kinks:
             value, grad = value + piece.value(whole, x), grad + piece.gradient(whole)
         limit = _limit(on.lower, on.upper, bound, domain.lower, domain.upper)
@@ -80,11 +97,10 @@ def tangents(
 
     moves = jax.tree.map(lambda move: jnp.where(ok, move, 0) if is_moving(move) else move, moves)
     dvalue, dgrad, dlimit, derror, dkinks = along(conditions, primals, moves)[1]
-    if sensitivity.rows:
-        weights = data._hessian(x + nudged).weights
-        dvalue += jnp.sum(
-            (slopes - rough) * (dgrad.slopes if weights is None else divide(dgrad.slopes, weights))
-        )
+    if squares:
+        dvalue += jnp.sum(slopes * dgrad.slopes)
+    elif weights is not None:
+        dvalue += jnp.sum((slopes - rough) * divide(dgrad.slopes, weights))
     limits = moves[1].lower, moves[1].upper, moves[1].kink
     held = dlimit if any(map(is_moving, jax.tree.leaves(limits))) else None
     change = sensitivity.solve(data, x, system, dgrad, derror, held, ok, 0)
@@ -97,9 +113,22 @@ def tangents(
     )
     totals = (jnp.real(jnp.sum(move)).astype(x.dtype) for move in given if is_moving(move))
     source = sum(totals, jnp.zeros((), x.dtype))
-    return Optimum(
-        *(jnp.where(ok, t, 0) + nan_if_failed(source, anchor, t.shape, ok) for t in result)
-    )
+    marked = (jnp.where(ok, t, 0) + nan_if_failed(source, anchor, t.shape, ok) for t in result)
+    return Optimum(*marked), change.slopes
+
+
+def _following(sensitivity: Sensitivity) -> Callable[..., Array]:
+    """The identity on the slopes at a minimiser, whose tangents come from the linear system.
+
+    Taken from the tangent of `x`, that of a heavy row would be mostly rounding.
+    """
+
+    def rule(given: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Array, Array]:
+        primals, optimum, ok, _ = given
+        return follow(*given), _responses(sensitivity, primals, moves[0], optimum, ok)[1]
+
+    follow = with_rule(lambda *given: given[-1], rule)
+    return follow
 
 
 def _balanced(
@@ -118,9 +147,9 @@ def _balanced(
     x, row, free = system.force, system.change, system.free
     force = sensitivity.gradient(data, x, slopes) + kinks + system.domain.normals(row)
     terms = force_terms(data, system, x, row, slopes) + jnp.abs(data.q) + jnp.abs(kinks)
-    # A load of zero costs nothing. Its derivative is kept.
-    needed = jnp.any(free & (jnp.abs(force) > eps(x) ** 0.75 * lax.stop_gradient(terms)))
-    load = Gradient(force - jnp.where(needed, 0, lax.stop_gradient(force)), 0 * slopes)
+    # A load of zero costs nothing.
+    needed = jnp.any(free & (jnp.abs(force) > eps(x) ** 0.75 * terms))
+    load = Gradient(jnp.where(needed, force, 0), 0 * slopes)
     step = sensitivity.solve(data, x, system, load, 0 * row, None, ok, 0, optional=True)
     return slopes + step.slopes, row + step.row, jnp.where(free, bound, -(force + step.push))
 

@@ -112,9 +112,10 @@ class Sensitivity(NamedTuple):
 
         def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
             load = jnp.where(unknown & sound, rhs, 0)
-            found = (
-                self._refined(*frozen, product, load) if self.rows else self._once(*frozen, load)
-            )
+            if self.rows:
+                found = self._refined(*frozen, product, load, optional=optional)
+            else:
+                found = self._once(*frozen, load)
             found = jnp.where(jnp.any(jnp.isnan(found)), 0, found) if optional else found
             failure = jnp.where(jnp.any(rhs != 0), jnp.full_like(rhs, unsound), 0)
             return jnp.where(sound, jnp.where(unknown, found, rhs), failure)
@@ -144,7 +145,7 @@ class Sensitivity(NamedTuple):
         u = (root * apply(data.A, dx) - stretch) / give if self.rows else stretch
         return jnp.concatenate([dx, drow, u])
 
-    def _refined(self, *arguments: Any) -> Array:
+    def _refined(self, *arguments: Any, optional: bool) -> Array:
         """Solve again for what is left, until the forces balance to their own rounding."""
         data, x, system, root, give, product, load = arguments
         n, k = len(x), len(system.active)
@@ -157,9 +158,9 @@ class Sensitivity(NamedTuple):
             more = self._once(data, x, system._replace(shift=shift), root, give, left)
             # What is left may lie along heavy rows alone, or outside the range of a singular
             # Hessian. A shift keeps the solver to the directions that can take it.
-            lost = jnp.any(jnp.isnan(more))
-            found = select(lost & (count > 0), found, found + more)
-            left, shift = load - product(found), when(lost & (count > 0), steadied, shift)
+            lost = jnp.any(jnp.isnan(more)) & (optional | (count > 0))
+            found = select(lost, found, found + more)
+            left, shift = load - product(found), when(lost, steadied, shift)
             dx, drow, u = jnp.split(found, [n, n + k])
             # Where the rows fit exactly, `u` holds nothing but their rounding.
             fit = root * operator(data.A).abs_dot(jnp.abs(dx))

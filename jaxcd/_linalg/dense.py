@@ -60,15 +60,15 @@ class Dense:
 
     def abs_dot(self, x: Array) -> Array:
         """`|A| x`, for `x >= 0`."""
-        return jnp.sum(jnp.abs(self.array * x[None, :]), axis=1)
+        return _total(jnp.abs(self.array * x[None, :]), axis=1)
 
     def abs_tdot(self, y: Array) -> Array:
         """`|A|' y`, for `y >= 0`."""
-        return jnp.sum(jnp.abs(self.array * y[:, None]), axis=0)
+        return _total(jnp.abs(self.array * y[:, None]), axis=0)
 
     def square_tdot(self, y: Array) -> Array:
         """The diagonal of `A' diag(y) A`."""
-        return jnp.sum(self.array * y[:, None] * self.array, axis=0)
+        return _total(self.array * y[:, None] * self.array, axis=0)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
@@ -85,3 +85,9 @@ class Dense:
 
     def variant_of(self, index: Array) -> Array:
         return jnp.int32(0)
+
+
+def _total(terms: Array, axis: int) -> Array:
+    """The selection changes nothing, but keeps XLA from a fusion that is many times slower."""
+    total = jnp.sum(terms, axis=axis)
+    return jnp.where(jnp.isnan(total), jnp.nan, total)

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcd._core.numerics import matmul
+from jaxcd._core.numerics import entry, largest, matmul
 
 Pair = tuple[Array, Array]
+
+_FEW = 16
+"""Up to this order, a few array operations on the whole batch cost less than a library's calls."""
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,15 +50,47 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-@one_by_one
 def solve_definite(matrix: Array, b: Array) -> Pair:
-    """`matrix^-1 b`, and the least share of a diagonal entry that is left in Cholesky's pivot."""
-    L = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    return cho_solve((L, True), b), jnp.min(jnp.diagonal(L) ** 2 / jnp.diagonal(matrix))
+    """`matrix^-1 b`, and the least share of a diagonal entry that is left in its pivot.
+
+    The solution is NaN unless `matrix` is positive definite.
+    """
+    if len(b) > _FEW:
+        return _by_cholesky(matrix, b)
+    U, y = _eliminate(matrix, b[:, None])
+    numbers, roots = jnp.arange(len(b), dtype=jnp.int32), jnp.diagonal(U)
+
+    def substitute(y: Array, column: tuple[Array, Array, Array]) -> Pair:
+        k, above, root = column
+        x = entry(y, k) / root
+        return y - above * x, x
+
+    x = lax.scan(substitute, y[:, 0], (numbers, U.T, roots), reverse=True)[1]
+    return x, 1 / largest(jnp.diagonal(matrix) / roots**2)
 
 
 @one_by_one
-def _inverse_factor(matrix: Array) -> Array:
+def _by_cholesky(matrix: Array, b: Array) -> Pair:
+    L = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return cho_solve((L, True), b), 1 / largest(jnp.diagonal(matrix) / jnp.diagonal(L) ** 2)
+
+
+def _eliminate(matrix: Array, right: Array) -> Pair:
+    """Cholesky's `U`, and `U'^-1 right`. Their last rows are NaN unless `matrix` is definite."""
+    n = len(matrix)
+
+    def clear(table: Array, k: Array) -> Pair:
+        row = entry(table, k)
+        pivot = entry(row, k)
+        row /= jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        return table - row[:n, None] * row[None], row
+
+    rows = lax.scan(clear, jnp.hstack([matrix, right]), jnp.arange(n, dtype=jnp.int32))[1]
+    return jnp.triu(rows[:, :n]), rows[:, n:]
+
+
+@one_by_one
+def _inverse_cholesky(matrix: Array) -> Array:
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     return solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
 
@@ -63,7 +98,11 @@ def _inverse_factor(matrix: Array) -> Array:
 @jax.custom_jvp
 def inverse_factor(matrix: Array) -> Array:
     """The lower triangular `F` with `F matrix F' = I`. NaN unless `matrix` is positive definite."""
-    return _inverse_factor(matrix)
+    if len(matrix) > _FEW:
+        return _inverse_cholesky(matrix)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    F = _eliminate((matrix + matrix.T) / 2, eye)[1]
+    return F + 0 * F[-1:, -1:]
 
 
 @inverse_factor.defjvp

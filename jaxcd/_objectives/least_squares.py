@@ -42,7 +42,10 @@ class LeastSquares(Objective):
 
     def _value(self, x: Array) -> Array:
         error = apply(self.A, x) - self.b
-        return jnp.sum(error * error) / 2 + jnp.sum(x * (self.q + self.ridge * x / 2))
+        return jnp.sum(error * error) / 2 + self._penalty(x)
+
+    def _penalty(self, x: Array) -> Array:
+        return jnp.sum(x * (self.q + self.ridge * x / 2))
 
     def _slopes(self, z: Array) -> Array:
         return z - self.b

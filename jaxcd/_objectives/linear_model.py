@@ -199,7 +199,6 @@ class RowModel(Model):
 
     def gradient_terms(self, point: Point, weights: Array) -> tuple[Array, Array]:
         slopes = jnp.abs(self.losses(point.cache, self.data)[1])
-        # Dropping an overflow also keeps XLA from fusing two sums over the matrix, which is slow.
         reach = finite_part(self.A.abs_dot(weights))
         spread = jnp.abs(self.curvatures(point.cache, self.data)) * reach
         fixed = self.A.abs_tdot(slopes) + jnp.abs(self.q)

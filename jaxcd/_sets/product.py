@@ -54,7 +54,7 @@ class Product:
             leaves.append(
                 Multipliers(
                     jnp.where(signed < 0, -signed, 0),
-                    jnp.where(signed > 0, signed, 0),
+                    jnp.where(signed >= 0, signed, 0),  # so that the difference is smooth at 0
                     inequality.reshape(*signed.shape[:-1], inequality.shape[1]) if cut else None,
                     rows[:, cut:].reshape(equation_shape) if part.equations else None,
                 )

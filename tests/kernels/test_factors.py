@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxcd
@@ -31,9 +32,10 @@ def test_no_factorisation_bypasses_the_module():
     assert not found
 
 
-def test_batches_reach_lapack_one_member_at_a_time():
+@pytest.mark.parametrize("n", [1, 5, 20])
+def test_batches_reach_lapack_one_member_at_a_time(n):
     rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(7, 10, 5)), rng.normal(size=(7, 5))
+    A, b = rng.normal(size=(7, 2 * n + 3, n)), rng.normal(size=(7, n))
     Q = A.mT @ A
     Q[0] = -Q[0]
 
@@ -42,7 +44,7 @@ def test_batches_reach_lapack_one_member_at_a_time():
 
     lowered = jax.jit(jax.vmap(ways)).lower(Q, b)
     calls = [line for line in lowered.as_text().splitlines() if "lapack" in line]
-    assert calls and not any("<7x" in line for line in calls)
+    assert bool(calls) == (n > 16) and not any("<7x" in line for line in calls)
     for x in lowered.compile()(Q, b):
         assert np.isnan(x[0]).all()
         assert_allclose(x[1:], np.linalg.solve(Q, b[..., None])[1:, :, 0], atol=1e-13)

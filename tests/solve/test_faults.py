@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcd
 from jaxcd import Status
+from jaxcd._core.numerics import largest
 
 WAYS = ["Auto", "Cyclic", "function"]
 each_way = pytest.mark.parametrize("way", WAYS)
@@ -118,3 +119,11 @@ def test_bounds_as_scipy_reads_them():
         [(np.zeros(1), np.ones((1, 1))), (None, 2)],
     ):
         assert_array_equal(jaxcd.project(jaxcd.from_scipy(bounds), [-5, 5]), [0, 2])
+
+
+@pytest.mark.parametrize("shape", [(3000, 4), (2, 40_000)])
+def test_a_nan_in_a_large_array_shows_in_its_norm(shape):
+    """Every test of optimality is such a norm, and XLA's own maximum can skip NaN."""
+    values = np.random.default_rng(0).normal(size=shape)
+    values[::2, 2], values[1, 1] = np.nan, -np.inf
+    assert_array_equal(jax.jit(jax.vmap(largest))(values), np.abs(values).max(1))

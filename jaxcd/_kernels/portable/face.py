@@ -111,7 +111,8 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
         small |= largest(x) == 0
         solved = stationary & jnp.all(held) & small
-        quiet = small & is_rounding(error, terms) & is_rounding(gap, sizes)
+        still = largest(x) <= unit**2 * largest(y)
+        quiet = small & is_rounding(error, terms) & (is_rounding(gap, sizes) | still)
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~jnp.all(held)

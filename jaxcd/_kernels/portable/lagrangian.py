@@ -44,6 +44,9 @@ def descend(
     """Solve from a guess, if that is `wanted`. An error below `goal` in an entry also passes."""
     limits, zero, count = problem.limits, jnp.zeros_like(x), jnp.int32(0)
     usual = usual_softness(x)
+    if x.dtype == jnp.float64 and not problem.model.domain.has_rows:
+        # Stiffness then only adds to the diagonal, and there are digits to spare.
+        usual = eps(x) ** 0.75
     firm = _FIRM if problem.model.domain.is_polyhedral else usual
     pace = select(bold, Pace.starting(x, firm, usual), Pace.starting(x, GENTLE, GENTLE))
     ones, no = jnp.ones_like(y), jnp.bool_(False)

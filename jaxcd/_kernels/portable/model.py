@@ -36,7 +36,7 @@ class Model(NamedTuple):
     column: Array
     row: Array
     diagonal: Array  # of the Hessian, without its signs
-    hessian: Any  # as one array, or None if the problem is too large for that
+    hessian: Any  # as one array without the ridge, or None if the problem is too large for that
     domain: Domain  # as given
 
     def product(self, v: Array) -> Array:
@@ -123,7 +123,7 @@ def fits_dense(form: Form, domain: Domain, limit: int = DENSE_LIMIT) -> bool:
 def is_finite(form: Form) -> Array:
     """Whether all the numbers of a form are."""
     numbers = [leaf for leaf in jax.tree.leaves(form) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in numbers]))
+    return jnp.all(jnp.stack([jnp.sum(0 * leaf) for leaf in numbers]) == 0)
 
 
 def balanced(
@@ -171,7 +171,7 @@ def balanced(
     C = scaled(row, _Rows(domain)) if domain.has_rows else Dense(empty, empty.T)
     hessian = None
     if dense:
-        hessian = jnp.diag(ridge) + (gram(A.array, weights) if P is None else P.array)
+        hessian = gram(A.array, weights) if P is None else P.array
     diagonal = jnp.where(free, column * diagonal * column, 1)
     return Model(P, A, weights, ridge, C, column, row, diagonal, hessian, domain)
 
@@ -194,12 +194,15 @@ def _balance(domain: Domain, column: Array, free: Any, active: Any) -> tuple[Arr
     Also estimate the length of each row in the new units.
     """
     sizes, pattern = domain.absolute(), domain.mapped(lambda C: jnp.abs(jnp.sign(C)))
-    unknown = (column == 0) & free
+    unknown, counted = (column == 0) & free, jnp.where(active, jnp.ones_like(domain.lo), 0)
+    # A geometric mean, so that one heavy row does not set the units of all that it touches.
+    logs = sizes.mapped(lambda C: jnp.log(jnp.where(C > 0, C, 1))).normals(counted)
+    guess = jnp.exp(-divide(logs, pattern.normals(counted), jnp.inf))
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         column, count = state
-        row = divide(pattern.rows(jnp.sign(column)), sizes.rows(column))
-        row = jnp.where(active, jnp.where((row == 0) & (count >= 3), 1, row), 0)
+        column = jnp.where(unknown & (column == 0) & (count >= 3), guess, column)
+        row = jnp.where(active, divide(pattern.rows(jnp.sign(column)), sizes.rows(column)), 0)
         found = divide(pattern.normals(jnp.sign(row)), sizes.normals(row))
         return jnp.where(unknown, found, column), count + 1
 

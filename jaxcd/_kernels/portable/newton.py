@@ -37,7 +37,7 @@ def least_damping(model: Model, damping: Array) -> Array:
 
 def matrix(model: Model, damping: Array, stiffness: Array) -> Array:
     """`K` as an array."""
-    K = model.hessian + jnp.diag(damping)
+    K = model.hessian + jnp.diag(model.ridge + damping)
     return K + gram(model.C.array, stiffness) if len(stiffness) else K
 
 

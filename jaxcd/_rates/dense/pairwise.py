@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import divide, eps, finite_part, matmul
+from jaxcd._core.numerics import divide, eps, finite_part, largest, matmul
 from jaxcd._linalg.arnoldi import arnoldi
 from jaxcd._linalg.eigen import start_vector
 from jaxcd._linalg.lowest import lowest
@@ -135,8 +135,8 @@ def _dominant(
         return jnp.abs(value), flipped, jnp.linalg.norm(image - value * vector) + eps(start)
 
     radii, (right, left), residuals = lax.map(search, jnp.array([False, True]))
-    error = divide(jnp.max(residuals), jnp.abs(jnp.sum(left * right)), jnp.inf)
-    vanishes = jnp.max(radii + residuals) <= eps(start) ** 0.75
+    error = divide(largest(residuals), jnp.abs(jnp.sum(left * right)), jnp.inf)
+    vanishes = largest(radii + residuals) <= eps(start) ** 0.75
     mode = jnp.real(right * jnp.conj(right[jnp.argmax(jnp.abs(right))]))
     return radii[0], mode, jnp.where(vanishes, 0, error + jnp.abs(radii[0] - radii[1]))
 

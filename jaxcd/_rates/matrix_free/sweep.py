@@ -97,9 +97,9 @@ def _eigenpair(products: Products, low: End) -> _Pair:
     other, left = (jnp.where(flipped, jnp.conj(v), v) for v in (values[1], vectors[1]))
     dual = lax.complex(*lax.map(products.A, jnp.stack([left.real, left.imag])))
     condition = divide(jnp.linalg.norm(dual), jnp.abs(jnp.sum(dual * right)), jnp.inf)
-    error = condition * jnp.max(residuals) + jnp.abs(value - other)
+    error = condition * largest(residuals) + jnp.abs(value - other)
     # A sweep that solves the problem outright leaves nothing to be ill-conditioned.
-    vanishes = jnp.maximum(jnp.max(jnp.abs(values)), jnp.max(residuals)) <= eps(null) ** 0.75
+    vanishes = jnp.maximum(largest(values), largest(residuals)) <= eps(null) ** 0.75
     return _Pair(value, right, left, jnp.where(vanishes, 0, error))
 
 
