@@ -314,10 +314,11 @@ def test_the_program_for_cuda_is_wide_and_precise(squares):
             FaceSystem(form, domain, q > 0, b > 0, q, b)
         )
 
-    shapes = (77, M, M), (77, M), (77, K, M), (77, K)
+    n = 20  # smaller matrices are factorised by array operations
+    shapes = (77, n, n), (77, n), (77, K, n), (77, K)
     traced = jax.jit(jax.vmap(one)).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     factors = [line for line in lines if "potrf" in line or "stablehlo.cholesky" in line]
-    assert factors and all(f"77x{M}x{M}" in line for line in factors)
+    assert factors and all(f"77x{n}x{n}" in line for line in factors)
     assert all("HIGHEST" in line for line in lines if "dot_general" in line)
     assert not any("lapack" in line or "callback" in line for line in lines)

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jaxcd._core.numerics import anywhere, divide, eps, finite_part, largest, select
 from jaxcd._core.status import Status
 from jaxcd._kernels.portable.certificates import Problem
+from jaxcd._kernels.portable.guess import guess
 from jaxcd._kernels.portable.lagrangian import descend
 from jaxcd._kernels.portable.limits import Limits, Softened
 from jaxcd._kernels.portable.model import balanced, power_of_two
-from jaxcd._kernels.portable.guess import guess
 from jaxcd._kernels.task import Task
 
 
