@@ -15,9 +15,6 @@ import numpy as np
 
 from benchmarks import families
 
-PAUSE = 0.02
-"""Idle threads spin after a call, and would take a core from the next contender."""
-
 TOO_SLOW_TO_REPEAT = 20.0
 """Longer than any contender compiles, so a first call of this length stands as its time."""
 
@@ -43,6 +40,15 @@ def timed(run, calls=1):
         answer = jax.block_until_ready(run())
         times.append(time.perf_counter() - start)
     return statistics.median(times), answer
+
+
+def wait_for_quiet():
+    """OpenBLAS's threads spin for a tenth of a second after a call, and would take a core."""
+    for _ in range(50):
+        start = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - start < 0.001:
+            return
 
 
 def passing(case):
@@ -77,7 +83,7 @@ def measure(case, budget):
             if not samples and first > TOO_SLOW_TO_REPEAT:
                 samples.append(first)
             elif sum(samples) < budget:
-                time.sleep(PAUSE)
+                wait_for_quiet()
                 calls = min(int(SHORTEST_SAMPLE / samples[-1]) + 1, 200) if samples else 1
                 samples.append(timed(run, calls)[0])
     return {
