@@ -35,7 +35,7 @@ def _by_gradients(problem: Problem, start: Array) -> tuple[Array, Array, Array]:
     low, high, kink = limits.corners
     linear = problem.q - model.A.tdot(model.weights * problem.b)
 
-    def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(_: Array | int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, g, length = state
         y = x - length * g
         if kink is not None:
