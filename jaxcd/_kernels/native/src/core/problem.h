@@ -5,8 +5,10 @@
 // not: any of them may be NaN or infinite.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
+#include <limits>
 #include <vector>
 
 namespace jaxcd {
@@ -129,6 +131,18 @@ struct Answer {
   Status status = Status::kStalled;
   std::int32_t steps = 0;  // 0 if the start was a minimiser
 };
+
+template <class T>
+void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answer) {
+  constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
+  std::copy_n(problem.start, problem.domain.size, answer.x);
+  std::fill_n(answer.bound, problem.domain.size, kNan);
+  std::fill_n(answer.row, problem.domain.rows, kNan);
+  answer.value = kNan;
+  answer.residual = std::numeric_limits<T>::infinity();
+  answer.status = status;
+  answer.steps = 0;
+}
 
 // With H the Hessian of the objective and C the rows of the domain, find dx and drow such that
 //

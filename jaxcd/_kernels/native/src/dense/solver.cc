@@ -50,18 +50,18 @@ class Workspace {
   void minimise(const Problem<T>& problem, Answer<T>& answer) {
     const Status status = find_minimiser(problem);
     if (status == Status::kNonfinite || status == Status::kInfeasible) {
-      return fail(problem, status, answer);
+      return write_no_iterate(problem, status, answer);
     }
     answer.status = status;
     answer.steps = 1;
     // Far out, where rays are found too, rounding could hide that the set is empty.
     if (status == Status::kConverged && is_far_out(engine_->point) &&
         find_nearest(problem, true, answer) == Status::kInfeasible) {
-      return fail(problem, Status::kInfeasible, answer);
+      return write_no_iterate(problem, Status::kInfeasible, answer);
     }
     if (problem.max_steps == 0 || status == Status::kUnbounded) {
       const Status found = find_nearest(problem, problem.max_steps != 0, answer);
-      if (found != Status::kConverged) return fail(problem, found, answer);
+      if (found != Status::kConverged) return write_no_iterate(problem, found, answer);
       simd::widen_all(answer.x, model_.size, start_);
       if (problem.max_steps == 0) {
         answer.steps = 0;
@@ -77,7 +77,7 @@ class Workspace {
     } else if (problem.tol >= 0) {
       answer.status = meets(problem.tol) ? Status::kConverged : Status::kStalled;
     }
-    if (!report(problem, answer)) fail(problem, Status::kNonfinite, answer);
+    if (!report(problem, answer)) write_no_iterate(problem, Status::kNonfinite, answer);
   }
 
   bool solve_on_face(const FaceSystem<T>& system, T* dx, T* drow) {
@@ -246,17 +246,6 @@ class Workspace {
     return write(point.value, model_.size, answer.x) &&
            write(point.dual, model_.size, answer.bound) &&
            write(point.dual + model_.width, model_.height, answer.row);
-  }
-
-  static void fail(const Problem<T>& problem, Status status, Answer<T>& answer) {
-    const T nan = std::numeric_limits<T>::quiet_NaN();
-    std::copy_n(problem.start, problem.domain.size, answer.x);
-    std::fill_n(answer.bound, problem.domain.size, nan);
-    std::fill_n(answer.row, problem.domain.rows, nan);
-    answer.value = nan;
-    answer.residual = std::numeric_limits<T>::infinity();
-    answer.status = status;
-    answer.steps = 0;
   }
 
   Model model_;

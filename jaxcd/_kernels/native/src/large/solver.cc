@@ -11,7 +11,6 @@
 namespace jaxcd::large {
 namespace {
 
-constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
 constexpr Index kFaceRounds = 50;
 
 template <class T>
@@ -188,13 +187,7 @@ class Method {
   }
 
   static bool refuse(const Problem<T>& problem, Status status, Answer<T>& answer) {
-    std::copy_n(problem.start, problem.domain.size, answer.x);
-    std::fill_n(answer.bound, problem.domain.size, kNan);
-    std::fill_n(answer.row, problem.domain.rows, kNan);
-    answer.value = kNan;
-    answer.residual = kInfinity;
-    answer.status = status;
-    answer.steps = 0;
+    write_no_iterate(problem, status, answer);
     return false;
   }
 

@@ -98,12 +98,7 @@ class SeparableSolver final : public Solver<T> {
     answer.residual = static_cast<T>(total.residual);
     answer.steps = total.moved && problem.max_steps > 0 ? 1 : 0;
     if (total.status == Status::kNonfinite || total.status == Status::kInfeasible) {
-      answer.value = std::numeric_limits<T>::quiet_NaN();
-      answer.residual = std::numeric_limits<T>::infinity();
-      answer.steps = 0;
-      std::copy_n(problem.start, domain.size, answer.x);
-      std::fill_n(answer.bound, domain.size, answer.value);
-      std::fill_n(answer.row, domain.rows, answer.value);
+      write_no_iterate(problem, total.status, answer);
     }
   }
 

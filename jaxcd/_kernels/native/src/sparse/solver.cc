@@ -16,18 +16,6 @@ constexpr Index kDenseLimit = 2048;  // variables
 // worth ten.
 constexpr double kProductsPerNumber = 500;
 
-template <class T>
-void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answer) {
-  constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
-  std::copy_n(problem.start, problem.domain.size, answer.x);
-  std::fill_n(answer.bound, problem.domain.size, kNan);
-  std::fill_n(answer.row, problem.domain.rows, kNan);
-  answer.value = kNan;
-  answer.residual = std::numeric_limits<T>::infinity();
-  answer.status = status;
-  answer.steps = 0;
-}
-
 // `bound` comes from the multipliers of the squares, which are more accurate than the residuals
 // that x gives. The value and the residual come from x.
 template <class T>
