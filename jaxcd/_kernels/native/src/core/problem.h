@@ -15,6 +15,9 @@ namespace jaxcd {
 
 using Index = std::ptrdiff_t;
 
+template <class T>
+inline constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
+
 enum class Status : std::int8_t {
   kConverged,
   kMaxSteps,
@@ -134,11 +137,10 @@ struct Answer {
 
 template <class T>
 void write_no_iterate(const Problem<T>& problem, Status status, Answer<T>& answer) {
-  constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
   std::copy_n(problem.start, problem.domain.size, answer.x);
-  std::fill_n(answer.bound, problem.domain.size, kNan);
-  std::fill_n(answer.row, problem.domain.rows, kNan);
-  answer.value = kNan;
+  std::fill_n(answer.bound, problem.domain.size, kNan<T>);
+  std::fill_n(answer.row, problem.domain.rows, kNan<T>);
+  answer.value = kNan<T>;
   answer.residual = std::numeric_limits<T>::infinity();
   answer.status = status;
   answer.steps = 0;

@@ -12,8 +12,6 @@ namespace jaxcd::sweeps {
 template <class T>
 inline constexpr T kEps = std::numeric_limits<T>::epsilon();
 template <class T>
-inline constexpr T kNan = std::numeric_limits<T>::quiet_NaN();
-template <class T>
 inline constexpr T kInfinity = std::numeric_limits<T>::infinity();
 
 // A number beyond the scale of any problem, whose square is still finite.
