@@ -6,6 +6,7 @@ python distributed.py PORT RANK         one of two processes with two devices ea
 
 import re
 import sys
+from contextlib import nullcontext
 
 import conftest  # noqa: F401  The same precision and promotion rules as the other tests.
 import jax
@@ -107,6 +108,45 @@ def check_entry_points(mesh):
     assert_same(sparse_fit(*(place(mesh, part, "d") for part in parts)), found[2])
 
 
+def check_functions(meshes):
+    """Functions that read a sharded batch, with and without `set_mesh`. `where` names the mesh."""
+    c, box = np.random.default_rng(4).normal(size=(4, 3)), jaxcd.Box(-0.5, 0.5)
+
+    def fun(x, c):
+        return jnp.sum((x - jnp.where(c > 0, c, 2 * c)) ** 2)
+
+    def solve(fun, *args):
+        return jaxcd.solve(fun, np.zeros(3), box, args=args, method=jaxcd.Cyclic()).x
+
+    passed = jax.vmap(lambda c: solve(fun, c))
+    closed = jax.vmap(lambda c: solve(lambda x: fun(x, c)))
+    for mesh, scope in zip(meshes, (nullcontext, jax.set_mesh), strict=True):
+        data = place(mesh, c, "d")
+        with scope(mesh):
+            compiled = jax.jit(passed).lower(data).compile()
+            found = compiled(data), jax.jit(closed)(data)
+        assert not COLLECTIVE.findall(compiled.as_text())
+        assert_same(found, (np.clip(np.where(c > 0, c, 2 * c), -0.5, 0.5),) * 2)
+
+
+def check_types(mesh):
+    """JAX refuses an operation whose sharding on an explicit mesh is in doubt when it traces it."""
+    Q, box = np.eye(3) + 0.5, jaxcd.NonNegative()
+
+    def member(q):
+        fun = jaxcd.Quadratic(Q, q)
+        state = jaxcd.step(fun, jaxcd.init(fun, q, box), box, method=jaxcd.Cyclic())
+        return jaxcd.solve(fun, np.zeros(3), box), state, jaxcd.tune(fun, q, box)
+
+    def calls(q):
+        blocks = jaxcd.solve(lambda x: jnp.sum((x - q) ** 2), q, jaxcd.Simplex())
+        return jax.vmap(member)(q)[0].x, blocks.x
+
+    with jax.set_mesh(mesh):
+        batch, blocks = jax.eval_shape(calls, place(mesh, np.ones((4, 3)), "d"))
+    assert batch.sharding.spec[0] == "d" and blocks.shape == (4, 3)
+
+
 def check_shard_map(mesh):
     """With its default checks: a problem on each device, then one that they share."""
     rng = np.random.default_rng(3)
@@ -152,6 +192,8 @@ def main(port=None, rank=None):
     check_shard_map(meshes[0])
     if not port:
         check_entry_points(meshes[1])
+        check_functions(meshes)
+        check_types(meshes[1])
     print("agreed")
 
 

@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src import core as private_core
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxcd._core.tracing import Traced
 from jaxcd._core.varying import without_axes
 
 Member = Callable[[list[Any], list[Any]], Any]
 """One member of a batch, as a function of its own leaves and of those that all share."""
+
+# `vmap` keeps an explicit mesh axis from `shard_map`, even in code where the axis is automatic.
+_release_axes: Any = getattr(private_core, "remove_explicit_mesh_axis_names", nullcontext)
 
 
 def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap` of data on a mesh, let each device run its own share of the batch.
 
     Otherwise every loop would wait for all devices, and XLA would gather the data for a native
-    call. The function must never be differentiated.
+    call. The function must never be differentiated. A user's function that is tied to the mesh
+    stays outside, and only the operations around it are shared out.
     """
     shared_out = jax.custom_batching.custom_vmap(function)
 
@@ -31,7 +37,12 @@ def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
         result = run(own, shared) if mesh is None else _on_mesh(run, mesh, own, shared)
         return result, jax.tree.map(lambda _: True, result)
 
-    return lambda *args: (function if mesh_of(jax.tree.leaves(args)) is None else shared_out)(*args)
+    def call(*args: Any) -> Any:
+        nodes = jax.tree.leaves(args, lambda node: isinstance(node, Traced))
+        tied = any(isinstance(node, Traced) and node.program.is_tied_to_mesh for node in nodes)
+        return (function if tied or mesh_of(jax.tree.leaves(args)) is None else shared_out)(*args)
+
+    return call
 
 
 def on_any_mesh(
@@ -46,9 +57,9 @@ def on_any_mesh(
     @wraps(function)
     def placed(*args: Any, **static: Any) -> Any:
         leaves, run = jax.tree.leaves(args), partial(function, **static)
-        mesh = mesh_of([leaf for leaf in leaves if any(jax.typeof(leaf).sharding.spec)])
+        mesh = mesh_of(leaves)
         with mesh_context(leaves):
-            if mesh is None:
+            if mesh is None or AxisType.Explicit not in mesh.axis_types:
                 return without_axes(run, *args)
             specs = PartitionSpec() if like is None else jax.tree.map(_spec, like(*args))
             return jax.sharding.auto_axes(run, out_sharding=specs)(*args)
@@ -107,14 +118,11 @@ def mesh_of(leaves: list[Any]) -> Any:
 
 def _on_mesh(run: Member, mesh: Any, own: list[Any], shared: list[Any]) -> Any:
     size, spec = len(own[0]), PartitionSpec(mesh.axis_names)
-    if AxisType.Explicit in mesh.axis_types:
-        specs = [jax.typeof(leaf).sharding.spec for leaf in own]
-        spec = PartitionSpec(next((s[0] for s in specs if s[0] is not None), None))
-    elif size % mesh.size:
+    if size % mesh.size:
         extra = math.ceil(size / mesh.size) * mesh.size - size
         own = [jnp.concatenate([leaf, jnp.repeat(leaf[:1], extra, axis=0)]) for leaf in own]
-    specs = (spec, PartitionSpec())  # type: ignore[assignment]
-    result = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(
-        own, shared
-    )
+    with _release_axes(mesh.axis_names):
+        specs = spec, PartitionSpec()
+        mapped = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
+        result = mapped(own, shared)
     return jax.tree.map(lambda leaf: leaf[:size], result)

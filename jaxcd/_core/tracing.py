@@ -6,7 +6,8 @@ derivatives reach whatever was captured.
 """
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,10 @@ class Program:
         known = all(os.path.dirname(jax.__file__) + os.sep in source for source in rules)
         self._key = (operations, outputs, None if known else _describe_derivative(jaxpr, origin))
         self._hash = hash(self._key)
+        results = (var for eqn in jaxpr.eqns for var in eqn.outvars)
+        meshes = _meshes(var.aval for var in (*jaxpr.constvars, *jaxpr.invars, *results))
+        self.is_tied_to_mesh = bool(meshes)  # if so, it cannot be run inside a new `shard_map`
+        self.is_explicit = any(mesh.explicit_axes for mesh in meshes)
 
     def __hash__(self) -> int:
         return self._hash
@@ -48,8 +53,13 @@ class Traced:
 
     def __call__(self, *inputs: Any) -> Any:
         jaxpr = self.program.jaxpr
-        pairs = zip((*self.captured, *inputs), (*jaxpr.constvars, *jaxpr.invars), strict=True)
-        outputs = _evaluate(jaxpr, *(retyped(x, axes_of(var.aval)) for x, var in pairs))
+        types: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+        pairs = zip((*self.captured, *inputs), types, strict=True)
+        run = partial(_evaluate, jaxpr)
+        if self.program.is_explicit and jax.sharding.get_abstract_mesh().auto_axes:
+            specs = tuple(aval.sharding.spec for aval in types)
+            run = jax.sharding.explicit_axes(run, in_sharding=specs)
+        outputs = run(*(retyped(x, axes_of(aval)) for x, aval in pairs))
         return self.program.outputs.unflatten([retyped(y, frozenset()) for y in outputs])
 
     def _varies(self) -> Axes:
@@ -57,8 +67,32 @@ class Traced:
 
 
 def trace_function(function: Callable[..., Any], origin: Any, *inputs: Any) -> Traced:
-    """Trace `function`, a wrapper of the user's `origin`, on arrays shaped like `inputs`."""
+    """Trace `function`, a wrapper of the user's `origin`, on arrays shaped like `inputs`.
 
+    The program is kept free of any mesh, unless the function itself reaches for one.
+    """
+    types = [jax.typeof(x) if isinstance(x, jax.Array) else None for x in inputs]
+    context = jax.sharding.get_abstract_mesh()
+    if not context.manual_axes and (_meshes(types) or not context.empty):
+        bare = [
+            x if t is None else jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+            for x, t in zip(inputs, types, strict=True)
+        ]
+        # An error here that is not for want of the mesh is raised again below.
+        with suppress(Exception), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            free = _trace(function, origin, *bare)
+            if not free.program.is_tied_to_mesh:
+                return free
+    return _trace(function, origin, *inputs)
+
+
+def _meshes(types: Iterable[Any]) -> set[Any]:
+    """The meshes of these types, but for one that the caller's `shard_map` manages."""
+    meshes = {aval.sharding.mesh for aval in types if isinstance(aval, jax.core.ShapedArray)}
+    return {mesh for mesh in meshes if not mesh.empty and not mesh.manual_axes}
+
+
+def _trace(function: Callable[..., Any], origin: Any, *inputs: Any) -> Traced:
     def traced(axes: Axes) -> tuple[Any, Any]:
         def run(*xs: Any) -> Any:
             ours = (isinstance(shape, jax.ShapeDtypeStruct) for shape in inputs)
