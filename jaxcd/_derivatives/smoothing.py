@@ -43,6 +43,7 @@ class _Sides(NamedTuple):
     equation: Array  # one for each of v
     target: Array  # of each equation
     lean: Array  # the force of a kink starts at minus its weight
+    faint: Any  # the cap of a side that is absent because that is 0, for its derivative
 
     @classmethod
     def of(cls, domain: Domain) -> "_Sides":
@@ -59,10 +60,12 @@ class _Sides(NamedTuple):
         ones = jnp.ones_like(domain.lower)
         movable = domain.absolute().rows(jnp.where(domain.lower < domain.upper, ones, 0)) > 0
         open_ = (low < high) & jnp.append(ones > 0, movable)
-        present = open_[None] & jnp.isfinite(limit) & (cap > 0)
+        limited = open_[None] & jnp.isfinite(limit)
+        present = limited & (cap > 0)
         capped = present & (cap < jnp.inf)
-        kept = jnp.where(present, limit, 0), jnp.where(capped, cap, 2)
-        return cls(sign, *kept, present, capped, low == high, finite_part(low), lean)
+        kept = jnp.where(limited, limit, 0), jnp.where(capped, cap, 2)
+        faint = jnp.where(limited & ~present, cap, 0) if domain.has_kinks else None
+        return cls(sign, *kept, present, capped, low == high, finite_part(low), lean, faint)
 
 
 class _Centre(NamedTuple):
@@ -105,7 +108,7 @@ def smoothed_tangents(
         data, domain = problem = gate(problem, ok)
         centre, _ = _located(sensitivity)(problem, *frozen)
         n, sides = domain.size, _Sides.of(domain)
-        forces = _forces(sides, centre)
+        forces = _forces(sides, domain, centre, frozen[1])
         balance = sensitivity.gradient(data, centre.x, centre.slopes) + domain.normals(forces[n:])
         bound = jnp.where(sides.equation[:n], -balance, forces[:n])
         return Optimum(centre.x, frozen[0].value, bound, forces[n:])
@@ -183,16 +186,20 @@ def _gaps(sides: _Sides, domain: Domain, x: Array) -> Array:
     return sides.sign * (jnp.append(x, domain.rows(x))[None] - sides.limit)
 
 
-def _forces(sides: _Sides, centre: _Centre) -> Array:
+def _forces(sides: _Sides, domain: Domain, centre: _Centre, mu: Array) -> Array:
     """The multiplier of each of `v`."""
-    total = jnp.sum(jnp.where(sides.present, sides.sign * centre.force, 0), axis=0) - sides.lean
+    force = jnp.where(sides.present, centre.force, 0)
+    if sides.faint is not None:  # the first terms of the force's series in its cap
+        force += sides.faint / 2 + sides.faint**2 * _gaps(sides, domain, centre.x) / (8 * mu)
+    total = jnp.sum(sides.sign * force, axis=0) - sides.lean
     return total.at[len(centre.x) :].add(centre.equation)
 
 
 def _misses(sensitivity: Sensitivity, problem: Any, mu: Array, centre: _Centre) -> _Misses:
     (data, domain), x = problem, centre.x
     sides, n = _Sides.of(domain), len(x)
-    forces, excess = _forces(sides, centre), jnp.where(sides.capped, centre.excess, 0)
+    forces = _forces(sides, domain, centre, mu)
+    excess = jnp.where(sides.capped, centre.excess, 0)
     at = x + lax.stop_gradient(domain.nudged_inside(x, masked=True)) if sensitivity.nudge else x
     balance = sensitivity.gradient(data, at, centre.slopes) + forces[:n]
     balance = jnp.where(sides.equation[:n], 0, balance + domain.normals(forces[n:]))

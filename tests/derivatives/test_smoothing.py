@@ -113,6 +113,20 @@ def test_a_closed_form_to_second_order(dtype, accuracy):
     assert_allclose(second, 2 * mu / root**3, rtol=accuracy, atol=10 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize(
+    ("kinked", "slope", "bend"),
+    [(jaxcd.L1, 0, -20), (lambda w: jaxcd.Polyhedron([[1.0]], 0, price=w), -0.5, -5)],
+)
+def test_a_weight_or_price_of_zero(kinked, slope, bend):
+    """To second order, the force is `w^2 x / (2 mu)` or `w / 2 + w^2 x / (8 mu)`."""
+
+    def x(w):
+        return jaxcd.project(kinked(w), np.array([2.0]), smoothing=0.1)[0]
+
+    first, second = jax.jit(lambda w: jax.jvp(jax.grad(x), (w,), (1.0,)))(0.0)
+    assert_allclose([first, second], [slope, bend], atol=1e-9)
+
+
 def test_a_linear_programme_a_zero_cost_and_the_limit():
     def x(q, b, mu):
         rows = jaxcd.Polyhedron([[1, 1]], b, lower=0)

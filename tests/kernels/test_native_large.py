@@ -241,3 +241,11 @@ def test_solve_on_face(least_weight):
     expected = np.linalg.solve(whole, np.r_[force[free], change[active]])
     np.testing.assert_allclose(np.r_[dx[free], drow[active]], expected, rtol=1e-9, atol=1e-11)
     assert not np.any(dx[~free]) and not np.any(drow[~active])
+
+
+def test_an_exact_fit_of_dependent_columns_ends():
+    A = np.exp(-((np.linspace(0, 1, 200)[:, None] - np.linspace(0, 1, 1000)) ** 2) / 0.002)
+    b = A @ (np.random.default_rng(0).random(1000) < 0.02)
+    sol = jaxcd.solve(jaxcd.LeastSquares(A, b), np.zeros(1000), jaxcd.NonNegative(), max_steps=24)
+    assert sol.success
+    np.testing.assert_allclose(A @ sol.x, b, atol=1e-12)

@@ -127,3 +127,21 @@ def test_a_nan_in_a_large_array_shows_in_its_norm(shape):
     values = np.random.default_rng(0).normal(size=shape)
     values[::2, 2], values[1, 1] = np.nan, -np.inf
     assert_array_equal(jax.jit(jax.vmap(largest))(values), np.abs(values).max(1))
+
+
+def test_a_column_that_the_others_drown_does_not_empty_the_set():
+    C = np.array([[0, -4e8, -1e-12, 3], [1, 0, 1e-12, 3], [0, 4e8, 1e-12, -3]])
+    limits = [-5, -6e-8, -np.inf, -1], [np.inf, 0, np.inf, 5]
+    rows = jaxcd.Polyhedron(C, [14, -1, -14], [[0, -1e8, 0, 1]], [3], *limits)
+    sol = jaxcd.solve(jaxcd.Quadratic(np.eye(4), np.zeros(4)), np.zeros(4), rows)
+    assert sol.status in (Status.CONVERGED, Status.STALLED)  # (0, -4e-8, -1e12, -1) is feasible
+
+
+def test_a_slope_of_rounding_is_not_followed_far():
+    """The cost is flat along (0, 100, 1, 0), but for the rounding of 0.2 and 0.04."""
+    C = np.float32([[0, 0, 0, 3], [0, 0.2, -20, 2], [-1e6, 0, 0, 0], [2, -0.2, 20, -5]])
+    rows = jaxcd.Polyhedron(C, [3, 10, 1e6, -12], np.float32([[-0.4, 0.04, -4, 1]]), [2.6])
+    fun = jaxcd.Quadratic(np.zeros((4, 4)), [4e4, -6e3, 6e5, -1.2e5])
+    sol = jaxcd.solve(fun, np.zeros(4, np.float32), rows)
+    assert sol.success
+    assert_allclose(sol.value, -3.6e5, rtol=1e-5)

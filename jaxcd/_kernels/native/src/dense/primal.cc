@@ -179,17 +179,25 @@ Status Primal::follow_flat(Point& point, Index flat) {
   const bool endless = first_block(point).constraint < 0;
   double slope = 0, terms = 0;
   const double curvature = curved_ ? curvature_along_step(point, slope, terms) : 0;
+  const double all_terms = absolute_dot(exact_.terms, step_, width);
   if (!endless || !curved_) {
     list_candidates(false);
-    const Block block = first_block(point);
+    Block block = first_block(point);
     if (block.constraint < 0) return Status::kConverged;
-    advance(point, curvature * block.step > fall ? Block{-1, fall / curvature} : block);
+    if (curvature * block.step > fall) block = {-1, fall / curvature};
+    // A slope that is only the data's rounding is no reason to go where x would drown the value.
+    const double here = absolute_dot(exact_.terms, point.value, width);
+    const bool far = here > 0 && std::sqrt(model_.eps) * block.step * all_terms > here;
+    if (curved_ && far && fall <= 2 * model_.eps * all_terms) {
+      exact_.spread_slope(step_);
+    } else {
+      advance(point, block);
+    }
     return Status::kMaxSteps;
   }
 
   // Rounding in the step itself gives it a slope, from the forces on the entries it should not
   // move.
-  const double all_terms = absolute_dot(exact_.terms, step_, width);
   double stray = 0;
   for (Index j = 0; j < model_.size; ++j) {
     if (step_[j] != 0) stray += exact_.terms[j] * model_.length[j];

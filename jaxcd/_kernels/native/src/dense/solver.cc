@@ -42,13 +42,34 @@ bool is_far_out(const Point& point) {
   return largest < 4096 * rounding && largest > (point.energy > 0 ? rounding : 0);
 }
 
+// Whether, in the units that the Hessian sets, some row has an entry that the others would drown.
+bool is_lopsided(const Model& model) {
+  for (Index i = model.width; i < model.end(); ++i) {
+    for (Index j = 0; j < model.size; ++j) {
+      const double share = std::abs(model.row(i)[j]) * model.length[j] * model.inverse_length[i];
+      if (share > 0 && share < 1e-10) return true;
+    }
+  }
+  return false;
+}
+
+// What a search for a feasible point minimises: the distance from the start, the distance from 0 in
+// equilibrated units, or nothing, which leaves the rows to set the units.
+enum class Nearest : std::int8_t { kToStart, kToOrigin, kAny };
+
 template <class T>
 class Workspace {
  public:
   void forget_addresses() { reader_.forget_addresses(); }
 
   void minimise(const Problem<T>& problem, Answer<T>& answer) {
-    const Status status = find_minimiser(problem);
+    Status status = find_minimiser(problem);
+    if (status == Status::kInfeasible && is_lopsided(model_) &&
+        find_nearest(problem, Nearest::kAny, answer) == Status::kConverged) {
+      simd::widen_all(answer.x, model_.size, start_);
+      status = engine_->minimise(start_);
+      if (status == Status::kInfeasible) return write_no_iterate(problem, Status::kStalled, answer);
+    }
     if (status == Status::kNonfinite || status == Status::kInfeasible) {
       return write_no_iterate(problem, status, answer);
     }
@@ -56,11 +77,12 @@ class Workspace {
     answer.steps = 1;
     // Far out, where rays are found too, rounding could hide that the set is empty.
     if (status == Status::kConverged && is_far_out(engine_->point) &&
-        find_nearest(problem, true, answer) == Status::kInfeasible) {
+        find_nearest(problem, Nearest::kToOrigin, answer) == Status::kInfeasible) {
       return write_no_iterate(problem, Status::kInfeasible, answer);
     }
     if (problem.max_steps == 0 || status == Status::kUnbounded) {
-      const Status found = find_nearest(problem, problem.max_steps != 0, answer);
+      const Nearest goal = problem.max_steps == 0 ? Nearest::kToStart : Nearest::kToOrigin;
+      const Status found = find_nearest(problem, goal, answer);
       if (found != Status::kConverged) return write_no_iterate(problem, found, answer);
       simd::widen_all(answer.x, model_.size, start_);
       if (problem.max_steps == 0) {
@@ -154,13 +176,14 @@ class Workspace {
     return engine_->minimise(start_);
   }
 
-  // The feasible point nearest to the start, in `answer.x`; or to 0 in equilibrated units.
-  Status find_nearest(const Problem<T>& problem, bool equilibrated, const Answer<T>& answer) const {
+  // Put a feasible point in `answer.x`.
+  Status find_nearest(const Problem<T>& problem, Nearest goal, const Answer<T>& answer) const {
     std::vector<T> diagonal(model_.size, 1), q(model_.size, 0), price(model_.height);
     for (Index j = 0; j < model_.size; ++j) {
       const auto square = static_cast<T>(model_.unit[j] * model_.unit[j]);
-      if (equilibrated && std::isnormal(square)) diagonal[j] = square;
-      if (!equilibrated) q[j] = -problem.start[j];
+      if (goal == Nearest::kToOrigin && std::isnormal(square)) diagonal[j] = square;
+      if (goal == Nearest::kAny) diagonal[j] = 0;
+      if (goal == Nearest::kToStart) q[j] = -problem.start[j];
     }
     Problem<T> nearest = problem;
     nearest.objective = {
@@ -176,7 +199,7 @@ class Workspace {
     const Status status = inner.find_minimiser(nearest);
     if (status != Status::kConverged)
       return status == Status::kUnbounded ? Status::kStalled : status;
-    if (!equilibrated) inner.try_start(-1);
+    if (goal == Nearest::kToStart) inner.try_start(-1);
     write(inner.engine_->point.value, model_.size, answer.x);
     return status;
   }

@@ -55,6 +55,7 @@ bool Search::confirm_start() {
 
 Status Search::take_rounds() {
   double nearest = point_.distance;
+  const double first_value = point_.value;
   int labour = 0;  // a score of the rounds that were long, or gained little
   for (int idle = 0; idle < kPatience;) {
     if (steps_ >= task_.max_steps) return Status::kMaxSteps;
@@ -87,6 +88,9 @@ Status Search::take_rounds() {
     const bool paused = outcome == Outcome::kPaused;
     if (paused) effort_ = std::min(2 * effort_, kMostEffort);
     if (paused && !descent_.has_factor()) labour += kPatience / 2;
+    // Near an exact fit of dependent columns, a factor can trade one face for another without end.
+    const bool fits = std::abs(point_.value) < task_.unit * first_value;
+    if (paused && descent_.has_factor() && fits) labour += kPatience;
     if (!paused && thorough_ && set_.violators == 0 && point_.distance > distance / 100) ++labour;
     if (outcome == Outcome::kStuck) labour += kPatience / 2;
     if (labour >= (task_.may_yield ? 1 : 4) * kPatience) break;
