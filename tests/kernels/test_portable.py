@@ -322,3 +322,14 @@ def test_the_program_for_cuda_is_wide_and_precise(squares):
     assert factors and all(f"77x{n}x{n}" in line for line in factors)
     assert all("HIGHEST" in line for line in lines if "dot_general" in line)
     assert not any("lapack" in line or "callback" in line for line in lines)
+
+
+def test_blocks_without_curvature_in_rows_of_other_sizes():
+    """The cost is flat along (3, 0, -1) in the first block, and x must not drift that way."""
+    C = np.float32([[-1e-4, 2e-4, -3e-4, 0, 0, 0], [0, 0, 0, -2e5, -4e5, 3e5]])
+    lower, upper = np.float32([[-5, 0, -INF, -2, -5, -1], [INF, 2, -1, INF, -2, 3]])
+    b, q = np.float32([1.2e-3, 2.5e6]), np.float32([-1, 5, -3, 11, 16, -13]) * np.float32(1e4)
+    task = Task(Form(np.zeros((6, 6), "f4"), q), block(lower, upper, C, b, b, 2), 0 * q, -1.0, 10)
+    answer = jax.jit(minimise)(task)
+    assert answer.status == Status.CONVERGED
+    assert_allclose(answer.value, -9.7e5, rtol=1e-5)

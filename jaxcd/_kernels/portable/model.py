@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, largest, matmul
+from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, largest, matmul
 from jaxcd._linalg.dense import Dense
 from jaxcd._linalg.matrix import to_dense
 from jaxcd._objectives.form import Form
@@ -197,6 +197,9 @@ def _balance(domain: Domain, column: Array, free: Any, active: Any) -> tuple[Arr
     unknown, counted = (column == 0) & free, jnp.where(active, jnp.ones_like(domain.lo), 0)
     # A geometric mean, so that one heavy row does not set the units of all that it touches.
     logs = sizes.mapped(lambda C: jnp.log(jnp.where(C > 0, C, 1))).normals(counted)
+    # Measured by their limits, blocks that share no row get units that agree.
+    limit = jnp.maximum(jnp.abs(finite_part(domain.lo)), jnp.abs(finite_part(domain.hi)))
+    logs -= pattern.normals(counted * jnp.log(jnp.where((limit > 0) & (limit < 1e18), limit, 1)))
     guess = jnp.exp(-divide(logs, pattern.normals(counted), jnp.inf))
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
