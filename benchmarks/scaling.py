@@ -15,7 +15,7 @@ import scipy.sparse
 from benchmarks import machine, report
 from benchmarks.measure import timed
 
-PASSES = 20
+PASSES = 200
 
 
 def dense(scale):
@@ -55,14 +55,16 @@ def measure(name, scale):
     def solve(**options):
         return jaxcd.solve(fun, x0, jaxcd.NonNegative(), **options)
 
-    def passes():
-        return solve(method=jaxcd.Cyclic(), tol=0, max_steps=PASSES)
+    def passes(count):
+        seconds, sol = timed(lambda: solve(method=jaxcd.Cyclic(), tol=0, max_steps=count), 3)
+        return np.array([seconds, sol.num_steps])
 
     before = machine.peak_memory()
     solve().raise_if_failed()
-    memory, taken = machine.peak_memory() - before, int(passes().num_steps)
+    memory = machine.peak_memory() - before
+    seconds, taken = passes(PASSES) - passes(1)  # which leaves out the checks around the passes
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(fun)) / 1e6
-    return matrix.size, timed(passes, 3)[0] / taken, timed(solve, 3)[0], data, memory
+    return matrix.size, seconds / taken, timed(solve, 3)[0], data, memory
 
 
 def main(name=None, scale=None):

@@ -33,7 +33,8 @@ class Size(NamedTuple):
         return (None if self.shared else 0, 0) * 3
 
 
-POLYHEDRA = Size(2048, 4, 10), Size(480, 16, 32, 0, True), Size(256, 32, 32, 6)
+# On two cores, qpax hangs on 256 members of the last size.
+POLYHEDRA = Size(2048, 4, 10), Size(480, 16, 32, 0, True), Size(128, 32, 32, 6)
 BOXES = Size(2048, 8), Size(1024, 32), Size(64, 128)
 
 
