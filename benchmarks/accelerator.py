@@ -52,7 +52,11 @@ class Program:
         for inner in self.inside(op):
             kind = inner.name.split(".")[-1]
             if kind == "while":
-                loops.append(self.count(inner, loops))
+                body = self.count(inner, loops)
+                if body["sqrt"] and not body["dot_general"]:  # a small factorisation, by columns
+                    total["cholesky"] += 1
+                else:
+                    loops.append(body)
             elif kind in ("call", "case"):
                 total += self.count(inner, loops)
             elif kind == "custom_call":
