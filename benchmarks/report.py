@@ -85,3 +85,22 @@ def plot(results, path):
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.invert_yaxis()
     figure.savefig(path, dpi=110)
+
+
+def profile(family, path):
+    """A performance profile: the share of problems solved within a factor of the best time."""
+    from matplotlib.figure import Figure
+
+    rows = [row["seconds"] for row in family["rows"] if "seconds" in row]
+    best = [min(filter(None, row.values()), default=None) for row in rows]
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    ax = figure.subplots()
+    for name in rows[0]:
+        factors = sorted(row[name] / t for row, t in zip(rows, best, strict=True) if row[name])
+        shares = [count / len(rows) for count in range(len(factors) + 1)]
+        ax.step([1, *factors], shares, where="post", label=name)
+    ax.set(xscale="log", xlabel="time over the best time", ylabel="share of the problems")
+    ax.set(title=family["title"], ylim=(0, 1.02))
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.legend()
+    figure.savefig(path, dpi=110)

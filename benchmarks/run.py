@@ -1,4 +1,4 @@
-"""Time jaxcd beside its peers, and write results.json, results.md and results.png."""
+"""Time jaxcd beside its peers, and write results.json, results.md and pictures."""
 
 import argparse
 import fnmatch
@@ -69,6 +69,9 @@ def main(argv=None):
     text = "\n\n".join(parts) + "\n"
     (options.out / "results.md").write_text(text, encoding="utf-8")
     report.plot(results, options.out / "results.png")
+    for family in results["families"]:
+        if family["mean"] and report.headline(family):
+            report.profile(family, options.out / f"{family['name']}.png")
     print(text)
     return int(any("error" in family for family in results["families"]))
 

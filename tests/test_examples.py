@@ -13,6 +13,7 @@ import pytest
 from examples import (
     constrained_layer,
     efficient_frontier,
+    learned_controller,
     learned_cost,
     network_flow_dual,
     nnls,
@@ -89,3 +90,8 @@ def test_soft_controller(tmp_path):
 def test_learned_cost(tmp_path):
     figures = learned_cost.main(tmp_path / "picture.png")
     assert figures["smoothed"][-1] > 0.85 and figures["exact"][-1] < 0.5
+
+
+def test_learned_controller():
+    weights = learned_controller.main()["weights"]
+    np.testing.assert_allclose(weights, learned_controller.EXPERT, rtol=0.05)
