@@ -34,6 +34,7 @@ def test_an_elastic_net_with_a_free_intercept():
 
 
 @pytest.mark.parametrize("structured", [True, False], ids=["LinearModel", "function"])
+@pytest.mark.filterwarnings("ignore:The solver .liblinear. was deprecated:FutureWarning")
 def test_sparse_logistic_regression(structured):
     X, y = load_breast_cancer(return_X_y=True)
     X, y = (
