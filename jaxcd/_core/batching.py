@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax._src import core as private_core
 from jax.sharding import AxisType, PartitionSpec
 
 from jaxcd._core.tracing import Traced
@@ -18,7 +17,11 @@ Member = Callable[[list[Any], list[Any]], Any]
 """One member of a batch, as a function of its own leaves and of those that all share."""
 
 # `vmap` keeps an explicit mesh axis from `shard_map`, even in code where the axis is automatic.
-_release_axes: Any = getattr(private_core, "remove_explicit_mesh_axis_names", nullcontext)
+# JAX has no public way to release it. Without this one, only `vmap` over an explicit axis can fail.
+try:
+    from jax._src.core import remove_explicit_mesh_axis_names as _release_axes
+except ImportError:
+    _release_axes = nullcontext  # type: ignore[assignment, misc]
 
 
 def per_device(function: Callable[..., Any]) -> Callable[..., Any]:
