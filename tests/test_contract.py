@@ -68,13 +68,19 @@ def test_multipliers_follow_an_entry_that_is_put_on_its_bound():
 
 
 @pytest.mark.parametrize(
-    "case",
+    ("case", "count", "seed"),
     [
-        Case("section", "squares", "float32", "shared", "reverse-reverse"),
-        Case("l1", "squares", "float32", "vmap", "forward-forward"),
+        (Case("section", "squares", "float32", "shared", "reverse-reverse"), 2000, 0),
+        (Case("l1", "squares", "float32", "vmap", "forward-forward"), 2000, 0),
+        (Case("simplices", "sparse-squares", mode="forward-reverse"), 667, 2),
     ],
-    ids=["heavy rows", "a multiplier that passes through zero"],
+    ids=["heavy rows", "a multiplier that passes through zero", "rounding beside a heavy row"],
 )
-def test_second_derivatives_of_least_squares(case):
+def test_second_derivatives_of_least_squares(case, count, seed):
     with using("native"):
-        assert run(case, 2000).wrong == 0
+        assert run(case, count, seed).wrong == 0
+
+
+def test_a_large_term_does_not_excuse_huge_multipliers_elsewhere():
+    with using("jax"):
+        assert run(Case("polyhedron", "quadratic", "float32", mode="forward"), 3000, 3).wrong == 0

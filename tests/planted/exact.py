@@ -29,12 +29,15 @@ LARGEST_EXACT = 40
 class Truth(NamedTuple):
     """`expected[order]` holds x, the multipliers and the value, or their derivatives in `t`.
 
-    `spread[order]` bounds how far those move when every datum changes by its own size.
+    `spread[order]` bounds how far those move when every datum changes by its own size. The loss of
+    an opaque objective has a third derivative of `6 e` where a prediction is off by `e`. That moves
+    the second derivatives by at most `skew |e|`.
     """
 
     direction: dict
     expected: list
     spread: list
+    skew: np.ndarray
     unique: np.ndarray  # x is
     independent: np.ndarray  # the held constraints are, so the multipliers are unique too
     margin: np.ndarray  # from each multiplier to the end of its interval; infinite if it is fixed
@@ -153,7 +156,10 @@ def derive(planted, dice):
         return [np.hstack([v[:, :n], v[:, n + m :], value[:, None]]) for v, value in pairs]
 
     expected, spread = outputs(zs, values(False)), outputs(spreads, values(True))
-    return Truth(direction, expected, spread, unique, independent, margin)
+    speed = times(data["F"], zs[1][:, :n]) + times(direction["F"], x)
+    skew = 6 * abs(inverse[:, :, n : n + m]) * speed[:, None] ** 2 * case.is_opaque
+    skew = np.concatenate([skew[:, :n], skew[:, n + m :], 0 * skew[:, :1]], axis=1)
+    return Truth(direction, expected, spread, skew, unique, independent, margin)
 
 
 def _constraints(planted, held, data, constant):

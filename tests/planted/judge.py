@@ -40,7 +40,7 @@ def judge(planted, truth, units, given, weights, results):
         right = claimed & solvable & ~np.any(list(broken.values()), axis=0)
         if derivative.shape[1] > 1:
             derivative = derivative / units["outputs"]
-        judged, wrong, missing = _derivatives(planted, truth, weights, derivative)
+        judged, wrong, missing = _derivatives(planted, truth, weights, found, derivative)
     judged &= right
     heavy = np.any(planted.heavy > 1, axis=1)
     rules = {"derivative": judged & ~heavy, HEAVY_DERIVATIVE: judged & heavy}
@@ -139,24 +139,29 @@ def _is_pinned(planted):
     return (data["lower"] == data["upper"]) | ((planted.x == 0) & (data["weight"] > 0))
 
 
-def expected_derivative(planted, truth, weights):
-    """The derivative that the case's mode returns, and the error allowed in it."""
+def expected_derivative(planted, truth, weights, x):
+    """The derivative that the case's mode returns, and the error allowed in it when taken at `x`."""
     case, n = planted.case, planted.case.size
     expected = truth.expected[case.order]
     size = abs(expected) + truth.spread[case.order]
     for kind in slice(n), slice(n, -1):
         size[:, kind] = size[:, kind].max(1, keepdims=True)
     allowed = accuracy(case) * size + case.eps**0.5 * (1 + abs(expected))
+    if case.order == 2 and case.is_opaque:
+        F = planted.data["F"]
+        allowed += times(
+            truth.skew, abs(times(F, x - planted.x)) + case.eps * times(abs(F), abs(x))
+        )
     if "reverse" in case.mode:
         pair = expected * weights, allowed * abs(weights)
         return tuple(np.sum(array, axis=1, keepdims=True) for array in pair)
     return expected, np.where(differentiable(planted, truth), allowed, np.inf)
 
 
-def _derivatives(planted, truth, weights, found):
+def _derivatives(planted, truth, weights, answer, found):
     """Which derivatives exist and can be told from rounding; which are wrong; which are NaN."""
     case = planted.case
-    expected, allowed = expected_derivative(planted, truth, weights)
+    expected, allowed = expected_derivative(planted, truth, weights, answer[:, : case.size])
     telling = allowed < 0.1 * (1 + abs(expected))
     judged = _is_clear(planted, truth) & telling[:, 0] & (case.order > 0)
     wrong = np.any(telling & (abs(found - expected) > allowed), axis=1)

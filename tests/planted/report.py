@@ -144,5 +144,5 @@ def _derivative(planted, truth, given, weights, found, i):
     lines = [f"# direction: {', '.join(moves)}; rows independent: {truth.independent[i]}"]
     if "reverse" in planted.case.mode:
         lines.append(f"# weights of (x, bound, row, value): {_text(given['weights'][i])}")
-    expected, _ = judge.expected_derivative(planted, truth, weights)
+    expected, _ = judge.expected_derivative(planted, truth, weights, planted.x)
     return [*lines, f"# derivative in planted units {_text(found[i])}, not {_text(expected[i])}"]

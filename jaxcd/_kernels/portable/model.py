@@ -63,7 +63,7 @@ class Model(NamedTuple):
         return y[:n] + self.C.tdot(y[n:])
 
     def force(self, x: Array, q: Array, misfit: Array, row: Array) -> tuple[Array, ...]:
-        """The gradient plus `C'row`, its terms, and the gradient's largest.
+        """The gradient plus `C'row`, its terms, and those of the gradient alone.
 
         It is given `misfit = weights (A x - b)`.
 
@@ -71,7 +71,7 @@ class Model(NamedTuple):
         """
         force = q + self.C.tdot(row) + self.A.tdot(misfit) + self.direct(x)
         own = jnp.abs(q) + self.A.abs_tdot(jnp.abs(misfit)) + self.direct_terms(x)
-        return force, own + self.C.abs_tdot(jnp.abs(row)), largest(own)
+        return force, own + self.C.abs_tdot(jnp.abs(row)), own
 
 
 class _Rows(NamedTuple):

@@ -56,7 +56,7 @@ class _Errors(NamedTuple):
     y: Array  # with the best multiplier for each entry that is on its corner
     force: Array
     terms: Array  # of the force
-    scale: Array  # the largest of those that come from the objective
+    own: Array  # those that come from the objective
     room: Corners  # 0 where it is rounding
     sizes: Array  # the terms of each row, and 0 for entries
     held: Array  # whether the limits hold, and allow the multipliers
@@ -86,7 +86,11 @@ def next_round(problem: Problem, goal: Array, last: Round, search: Search) -> tu
     trusted = (largest(d) <= largest(x) / 64) | (last.calm > 0) | (largest(x) == 0)
     passed = moved & errors.held & errors.stationary & trusted
     # Multipliers of dependent rows can be huge and cancel, and would excuse any error.
-    bloated = passed & ~last.deflated & (largest(y[n:]) > 64 * errors.scale) & (errors.scale > 0)
+    bloated = (largest(y[n:]) > 64 * largest(errors.own)) & (largest(errors.own) > 0)
+    # With more limits held than entries, they are dependent for certain, and one entry can tell.
+    crowded = jnp.sum(is_held(search.piece), dtype=jnp.int32) > n
+    bloated |= crowded & jnp.any((errors.terms > 1024 * errors.own) & (errors.own > 0))
+    bloated &= passed & ~last.deflated
     y, force = errors.y, errors.force
     y, force = select(bloated, (0 * y, force - model.normals(y)), (y, force))
     passed &= ~bloated
@@ -146,7 +150,7 @@ def _measure(
 ) -> _Errors:
     """The default test of optimality. Bounds must hold exactly, and rows to their rounding."""
     model, limits, n = problem.model, problem.limits, len(x)
-    force, terms, scale = model.force(x, problem.q, misfit, y[n:])
+    force, terms, own = model.force(x, problem.q, misfit, y[n:])
     room, is_row = limits.corners.minus(model.values(x)), jnp.arange(len(y)) >= n
     sizes = model.value_terms(x)
     reach, sizes = jnp.where(is_row, allowance(sizes, calm), 0), jnp.where(is_row, sizes, 0)
@@ -163,7 +167,7 @@ def _measure(
     on_corner = is_held(piece) & (room.of(piece) == 0)
     bound = jnp.where(on_corner[:n] | (held & stationary), bound, y[:n])
     y = jnp.concatenate([bound, y[n:]])
-    return _Errors(y, force + bound, terms, scale, closed(reach / 2), sizes, held, stationary)
+    return _Errors(y, force + bound, terms, own, closed(reach / 2), sizes, held, stationary)
 
 
 def _next_pace(
