@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.optimize
 from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -82,6 +83,42 @@ def check_rows(meshes):
         assert_same(compiled(*data), single)
 
 
+def check_sparse_rows(mesh):
+    """A BCOO with a batch axis for its rows, and duplicates. No array holds all its entries."""
+    rng = np.random.default_rng(5)
+    values, columns = rng.integers(-3, 4, (404, 3)) * 1.0, rng.integers(0, 12, (404, 3, 1))
+    A, b = np.zeros((404, 12)), rng.normal(size=404)
+    np.add.at(A, (np.arange(404)[:, None], columns[..., 0]), values)
+
+    @jax.jit
+    def fit(values, columns, b):
+        fun = jaxcd.LeastSquares(BCOO((values, columns), shape=A.shape), b)
+        x = jaxcd.solve(fun, np.ones(12), jaxcd.NonNegative()).x
+        return x, fun(x)
+
+    data = [place(mesh, part, "d") for part in (values, columns, b)]
+    compiled = fit.lower(*data).compile()
+    text = compiled.as_text().split("\n", 1)[1]
+    assert "[303]" in text and not re.search(r"\[(121\d|404,\d+|12,404)\]", text)
+    x, misfit = scipy.optimize.nnls(A, b)
+    assert_same(compiled(*data), (x, misfit**2 / 2))
+
+
+def check_sparse_batch(mesh):
+    """A batch that shares an unsymmetric matrix, whose entries are split."""
+    rng = np.random.default_rng(6)
+    Q, q = 4 * np.eye(4) + rng.integers(-1, 2, (4, 4)), rng.normal(size=(4, 4))
+
+    @jax.jit
+    def batch(values, places, q):
+        matrix = BCOO((values, places), shape=Q.shape)
+        return jax.vmap(lambda q: jaxcd.solve(jaxcd.Quadratic(matrix, q), np.zeros(4)).x)(q)
+
+    parts = Q.ravel(), np.argwhere(np.ones_like(Q)), q
+    found = batch(*(place(mesh, part, "d") for part in parts))
+    assert_same(found, -2 * np.linalg.solve(Q + Q.T, q.T).T)
+
+
 def check_entry_points(mesh):
     """Rows of the data, and the blocks of a projection, on an explicit mesh."""
     rng = np.random.default_rng(2)
@@ -99,13 +136,6 @@ def check_entry_points(mesh):
     found = calls(place(mesh, A, "d"), place(mesh, b, "d"))
     assert found[0].addressable_shards[0].data.shape == (8, 4)
     assert_same(found, calls(A, b))
-
-    def sparse_fit(values, places, b):
-        fun = jaxcd.LeastSquares(BCOO((values, places), shape=A.shape), b)
-        return jaxcd.solve(fun, np.ones(4), box).x
-
-    parts = A.ravel(), np.argwhere(A), b
-    assert_same(sparse_fit(*(place(mesh, part, "d") for part in parts)), found[2])
 
 
 def check_functions(meshes):
@@ -188,10 +218,12 @@ def main(port=None, rank=None):
     kinds = [AxisType.Auto] if port else [AxisType.Auto, AxisType.Explicit]
     meshes = [jax.make_mesh((4,), ("d",), (kind,)) for kind in kinds]
     check_rows(meshes)
+    check_sparse_rows(meshes[-1])
     check_batch(meshes)
     check_shard_map(meshes[0])
     if not port:
         check_entry_points(meshes[1])
+        check_sparse_batch(meshes[1])
         check_functions(meshes)
         check_types(meshes[1])
     print("agreed")

@@ -81,6 +81,16 @@ def replicated(tree: Any) -> Any:
     return jax.tree.map(gather, tree)
 
 
+def may_be_split(array: Any) -> bool:
+    """Whether each device may hold only a part. On automatic axes, a tracer does not say."""
+    mesh = mesh_of([array]) if isinstance(array, jax.Array) else None
+    if mesh is None:
+        return False
+    if not isinstance(array, jax.core.Tracer):
+        return not array.is_fully_replicated
+    return AxisType.Auto in mesh.axis_types or any(_spec(array))
+
+
 def _spec(array: Any) -> PartitionSpec:
     return jax.typeof(array).sharding.spec
 

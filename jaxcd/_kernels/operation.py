@@ -18,6 +18,7 @@ from jax.interpreters import batching, mlir
 from jaxcd._core.batching import mesh_of, per_device
 from jaxcd._kernels.choice import runs_natively
 from jaxcd._kernels.native import library
+from jaxcd._linalg.sparse_input import in_order_if_local
 
 Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap`, the outermost first: its size, and which leaves it maps."""
@@ -42,7 +43,7 @@ class Operation:
         return self.name
 
     def _bind(self, argument: Any) -> list[jax.Array]:
-        leaves, tree = jax.tree.flatten(argument)
+        leaves, tree = jax.tree.flatten(in_order_if_local(argument))
         results = tuple(self.results(argument).items())
         return _primitive.bind(*leaves, operation=self, tree=tree, results=results, levels=())
 

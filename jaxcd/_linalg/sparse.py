@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcd._core.numerics import take
 from jaxcd._core.tree import pytree, replace, static
-from jaxcd._linalg.sparse_input import Compressed
+from jaxcd._linalg.sparse_input import Compressed, is_unsorted
 
 _UNROLLED = 16
 """Columns up to this long are also kept side by side, as gathers are faster than scatters."""
@@ -70,6 +70,8 @@ class Sparse:
 
     @classmethod
     def of(cls, data: Compressed, symmetric: bool) -> "Sparse":
+        if is_unsorted(data):
+            return cls.plain(data)
         n, width = data.shape[1], _widths(data)[-1]
         self = cls(data, None, None, symmetric, width)
         if data.offsets is not None:
@@ -174,8 +176,9 @@ class Sparse:
         return jnp.where(real, take(data.values, places), 0), take(data.rows, places), real
 
     def _column_sums(self, terms: Array) -> Array:
+        ordered = not is_unsorted(self.data)
         return jax.ops.segment_sum(
-            terms, self.data.columns, self.shape[1], True, mode="promise_in_bounds"
+            terms, self.data.columns, self.shape[1], ordered, mode="promise_in_bounds"
         )
 
     def _mapped(self, function: Callable[[Array], Array]) -> "Sparse":

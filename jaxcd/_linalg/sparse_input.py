@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._core.batching import replicated
+from jaxcd._core.batching import may_be_split, mesh_of, replicated
 from jaxcd._core.inputs import as_array, is_traced
 from jaxcd._core.tree import pytree, static
 
@@ -20,6 +20,9 @@ class Compressed:
 
     Where the pattern is known at trace time, `longest` is the length of the longest column, and
     `offsets` lists the diagonals of a square matrix that has only a few.
+
+    Sorting would gather entries that are split over devices. Those stay as they came, duplicates
+    included, and `starts` is `None`. They serve for products; `in_order` sorts them for the rest.
     """
 
     values: Any
@@ -41,27 +44,68 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if hasattr(matrix, "tocsc"):
         return _from_scipy(matrix, name, symmetrise)
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    if getattr(matrix, "n_sparse", None) != 2:
-        raise TypeError(f"`{name}` must be a BCOO without batch or dense axes, or a SciPy matrix.")
-    values, indices = replicated((as_array(matrix.data, name), matrix.indices))
-    known = not is_traced(indices)
-    xp: Any = np if known else jnp
+    if getattr(matrix, "n_dense", None) != 0 or matrix.n_sparse == 0:
+        raise TypeError(f"`{name}` must be a BCOO with sparse rows, or a SciPy matrix.")
+    values, indices = as_array(matrix.data, name), matrix.indices
+    split = may_be_split(indices) and values.size > 0
+    entries = _entries(*((values, indices) if split else replicated((values, indices))), shape)
+    if symmetrise:
+        entries = _mirrored(entries)
+    return entries if split else _sorted(entries)
+
+
+def is_unsorted(node: Any) -> bool:
+    return isinstance(node, Compressed) and node.starts is None
+
+
+def in_order(tree: Any) -> Any:
+    """Gather and sort the matrices in `tree` that were left on their devices."""
+    return jax.tree.map(
+        lambda node: _sorted(replicated(node)) if is_unsorted(node) else node,
+        tree,
+        is_leaf=is_unsorted,
+    )
+
+
+def in_order_if_local(tree: Any) -> Any:
+    """`in_order`, unless that could move data between devices."""
+    return in_order(tree) if mesh_of(jax.tree.leaves(tree)) is None else tree
+
+
+def _entries(values: Any, indices: Any, shape: tuple[int, int]) -> Compressed:
+    """The arrays of a BCOO, whose first axis may count the rows, as one list."""
+    xp: Any = jnp if is_traced(indices) or may_be_split(indices) else np
     indices = xp.asarray(indices)
     if indices.dtype == np.int64:
         indices = xp.clip(indices, -_MOST, _MOST)
-    rows, columns = indices.astype(np.int32).T
-    # BCOO pads with indices out of range. Those entries become zeros at (0, 0), as does one more,
-    # so that no array is empty.
-    inside = [(-size <= i) & (i < size) for i, size in zip((rows, columns), shape, strict=True)]
-    real = xp.append(inside[0] & inside[1], False)
-    rows, columns = (
-        xp.where(real, xp.append(i, i.dtype.type(0)), 0) % size
-        for i, size in zip((rows, columns), shape, strict=True)
-    )
-    values = jnp.where(real, jnp.pad(values, (0, 1)), 0)
-    if symmetrise:
-        rows, columns = xp.concatenate([rows, columns]), xp.concatenate([columns, rows])
-        values = jnp.tile(values, 2) / 2
+    rows, columns = indices[..., 0].astype(np.int32), indices[..., -1].astype(np.int32)
+    if values.ndim == 2:
+        rows = xp.zeros_like(columns) + xp.arange(shape[0], dtype=np.int32)[:, None]
+        columns = columns + xp.zeros_like(rows)
+    # BCOO pads with indices out of range. Those entries become zeros at (0, 0).
+    real = (-shape[0] <= rows) & (rows < shape[0]) & (-shape[1] <= columns) & (columns < shape[1])
+    rows, columns = xp.where(real, rows, 0) % shape[0], xp.where(real, columns, 0) % shape[1]
+    parts = jnp.where(real, values, 0), rows, columns
+    return Compressed(*(part.ravel() for part in parts), None, shape, None, None)
+
+
+def _mirrored(entries: Compressed) -> Compressed:
+    """The symmetric part. Each entry is followed by its image, so both are on one device."""
+
+    def paired(first: Any, second: Any) -> Any:
+        return (np if isinstance(first, np.ndarray) else jnp).stack([first, second], 1).ravel()
+
+    values, rows, columns = entries.values / 2, entries.rows, entries.columns
+    parts = paired(values, values), paired(rows, columns), paired(columns, rows)
+    return Compressed(*parts, None, entries.shape, None, None)
+
+
+def _sorted(entries: Compressed) -> Compressed:
+    known, shape = isinstance(entries.rows, np.ndarray), entries.shape
+    xp: Any = np if known else jnp
+    # One more zero, so that no array is empty.
+    values = jnp.pad(entries.values, (0, 1))
+    rows, columns = xp.pad(entries.rows, (0, 1)), xp.pad(entries.columns, (0, 1))
     order = xp.lexsort((rows, columns))
     rows, columns = rows[order], columns[order]
     new = xp.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcd._core.batching import on_any_mesh
 from jaxcd._core.numerics import eps, finite_part, largest, probes
 from jaxcd._core.tree import replace
 from jaxcd._core.variables import read_variables
@@ -44,7 +45,12 @@ class Objective(abc.ABC):
 
     def __call__(self, x: Any) -> Array:
         variables, leaves = read_variables(x, "x")
-        return self._fitted(variables.size, variables.dtype)._value(variables.join(leaves))
+
+        @on_any_mesh
+        def value(objective: Objective, leaves: list[Any]) -> Array:
+            return objective._fitted(variables.size, variables.dtype)._value(variables.join(leaves))
+
+        return value(self, leaves)
 
     @abc.abstractmethod
     def _fitted(self, size: int, dtype: Any) -> "Objective":

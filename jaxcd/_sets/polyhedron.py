@@ -11,7 +11,7 @@ from jaxcd._core.inputs import as_array, as_nonnegative, is_sparse
 from jaxcd._core.numerics import DENSE_LIMIT, require_dense
 from jaxcd._core.tree import assign, pytree
 from jaxcd._linalg.blockwise import stacked
-from jaxcd._linalg.sparse_input import Compressed, compress, from_dense, stack
+from jaxcd._linalg.sparse_input import Compressed, compress, from_dense, in_order, stack
 from jaxcd._sets.base import Blocks, Set, count_blocks, per_block, stack_rows
 from jaxcd._sets.box import read_bounds
 
@@ -108,14 +108,14 @@ class TwoSided(Polyhedron):
 def read_rows(A: Any, name: str) -> Any:
     """Constraint rows as an array with at least two axes, or as a `Compressed`."""
     if isinstance(A, Compressed):
-        return A
+        return in_order(A)
     if is_sparse(A):
         if (
             A.ndim == 2
             and 0 not in A.shape
             and not getattr(A, "n_batch", 0) + getattr(A, "n_dense", 0)
         ):
-            return compress(A, name, symmetrise=False)
+            return in_order(compress(A, name, symmetrise=False))
         A = A.todense()
     A = as_array(A, name)
     if A.ndim == 0:

@@ -10,6 +10,7 @@ from jaxcd._core.progress import Bar
 from jaxcd._core.status import Status
 from jaxcd._derivatives.implicit import Optimum
 from jaxcd._kernels.sweep import Leap
+from jaxcd._linalg.sparse_input import in_order_if_local
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
 from jaxcd._objectives.linear_model import RowModel
@@ -55,6 +56,7 @@ class _State(NamedTuple):
 
 def run(problem: Problem, limits: Limits, key: Array | None) -> Outcome:
     """Step until the point is optimal, or it is clear that it will not become so."""
+    problem = in_order_if_local(problem)
     method, form = problem.method, problem.objective._form()
     setting = problem.setting()
     point, status = begin(setting, problem.x)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcd._core.numerics import finite_part, largest
 from jaxcd._core.tree import pytree, static
 from jaxcd._core.variables import Variables
+from jaxcd._linalg.sparse_input import in_order
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Objective
 from jaxcd._objectives.function import read_objective
@@ -47,10 +48,12 @@ class Arguments:
     leaves: list[Any]
     merging: Merging = static()
 
-    def problem(self) -> Problem:
+    def problem(self, by_columns: bool = True) -> Problem:
+        """Unless its columns will be read, a sparse matrix that is split over devices stays so."""
         variables, domain = self.product.variables, self.product.domain()
         check_merging(domain.groups, self.merging)
         objective = self.objective._fitted(variables.size, variables.dtype)
+        objective = in_order(objective) if by_columns else objective
         x = variables.join(self.leaves)
         return Problem(
             objective, domain, self.method, x, variables, self.merging, self.product.bounded

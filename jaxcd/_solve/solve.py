@@ -91,7 +91,7 @@ def project(constraint: Any, x: Any, *, smoothing: Any = 0.0) -> Any:
 @jax.jit
 @on_any_mesh
 def _solve(arguments: Arguments, limits: Limits, key: Array | None, smoothing: Any) -> Solution:
-    problem = arguments.problem()
+    problem = arguments.problem(by_columns=not isinstance(arguments.method, Auto))
     dtype = problem.x.dtype
     tol, steps = scalar(limits.tol, dtype, "tol"), scalar(limits.max_steps, jnp.int32, "max_steps")
     smoothing = None if smoothing is None else scalar(smoothing, dtype, "smoothing")

@@ -140,7 +140,7 @@ def _is_pinned(planted):
 
 
 def expected_derivative(planted, truth, weights, x):
-    """The derivative that the case's mode returns, and the error allowed in it when taken at `x`."""
+    """The derivative that the case's mode returns, and the error allowed in it at `x`."""
     case, n = planted.case, planted.case.size
     expected = truth.expected[case.order]
     size = abs(expected) + truth.spread[case.order]

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, largest, matmul
+from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, matmul
 from jaxcd._linalg.dense import Dense
 from jaxcd._linalg.matrix import to_dense
+from jaxcd._linalg.sparse import Sparse
+from jaxcd._linalg.sparse_input import is_unsorted
 from jaxcd._objectives.form import Form
 from jaxcd._sets.domain import Domain
 
@@ -114,6 +116,8 @@ class _Scaled(NamedTuple):
 
 def fits_dense(form: Form, domain: Domain, limit: int = DENSE_LIMIT) -> bool:
     """Whether the Hessian can be factorised, with any sparse matrix made dense."""
+    if isinstance(form.matrix, Sparse) and is_unsorted(form.matrix.stored):
+        return False  # every device would hold all of it
     rows = len(domain.lo) if domain.is_sparse or sum(g.n for g in domain.groups) > 1 else 0
     if form.squares and not isinstance(form.matrix, Dense):
         rows += form.matrix.shape[0]
