@@ -84,3 +84,13 @@ def test_second_derivatives_of_least_squares(case, count, seed):
 def test_a_large_term_does_not_excuse_huge_multipliers_elsewhere():
     with using("jax"):
         assert run(Case("polyhedron", "quadratic", "float32", mode="forward"), 3000, 3).wrong == 0
+
+
+def test_a_ray_is_no_success_after_a_steep_start():
+    with using("native"):
+        assert run(Case("l1", "function", "float32"), 667, seed=5).wrong == 0
+
+
+def test_noise_along_a_flat_direction_is_no_ray():
+    with using("native"):
+        assert run(Case("equations", "sparse-squares", "float32", "shared"), 672, 5).wrong == 0

@@ -48,7 +48,9 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
         raise TypeError(f"`{name}` must be a BCOO with sparse rows, or a SciPy matrix.")
     values, indices = as_array(matrix.data, name), matrix.indices
     split = may_be_split(indices) and values.size > 0
-    entries = _entries(*((values, indices) if split else replicated((values, indices))), shape)
+    if not split:
+        values, indices = replicated((values, indices))
+    entries = _entries(values, indices, shape)
     if symmetrise:
         entries = _mirrored(entries)
     return entries if split else _sorted(entries)
@@ -85,8 +87,8 @@ def _entries(values: Any, indices: Any, shape: tuple[int, int]) -> Compressed:
     # BCOO pads with indices out of range. Those entries become zeros at (0, 0).
     real = (-shape[0] <= rows) & (rows < shape[0]) & (-shape[1] <= columns) & (columns < shape[1])
     rows, columns = xp.where(real, rows, 0) % shape[0], xp.where(real, columns, 0) % shape[1]
-    parts = jnp.where(real, values, 0), rows, columns
-    return Compressed(*(part.ravel() for part in parts), None, shape, None, None)
+    values = jnp.where(real, values, 0)
+    return Compressed(values.ravel(), rows.ravel(), columns.ravel(), None, shape, None, None)
 
 
 def _mirrored(entries: Compressed) -> Compressed:

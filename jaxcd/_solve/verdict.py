@@ -154,8 +154,9 @@ def _is_adrift(setting: Setting, now: Evidence, record: Record) -> Array:
         bend = finite_part(setting.model.hessian(setting.nudged(point))(way))
         gain = jnp.minimum(gain, jnp.abs(jnp.sum((point.grad - left - bend) * way) + kinks))
     large = worth(left) > max(eps(way) ** 0.25, 1e-3) * worth(record.first_left)
+    large &= goal > 100 * worth(record.first_goal)
     # Far out, the computed gradient may be small by chance. The goal says what it could hide.
-    hidden = (jnp.abs(jnp.sum(left * way)) > 0.02 * gain) | (goal > gain)
-    return (large & (goal > 100 * worth(record.first_goal))) | (
-        hidden & (goal > 4 * worth(record.least_goal))
-    )
+    sloped, grown = jnp.abs(jnp.sum(left * way)) > 0.02 * gain, goal > 4 * worth(record.least_goal)
+    # A steep start has large terms of its own, which hide that growth.
+    steep = worth(record.first_left) > 100 * goal
+    return large | (sloped & (grown | steep)) | ((goal > gain) & grown)

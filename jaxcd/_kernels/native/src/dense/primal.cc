@@ -203,7 +203,8 @@ Status Primal::follow_flat(Point& point, Index flat) {
     if (step_[j] != 0) stray += exact_.terms[j] * model_.length[j];
   }
   stray *= 16 * kEps * max_norm(step_, model_.unit, width);
-  if (fall > 8 * model_.eps * all_terms + stray ||
+  // Where every force is noise, so is `fall`. Only the linear terms can keep it up for ever.
+  if ((slope < 0 && fall > 8 * model_.eps * all_terms + stray) ||
       -slope > std::sqrt(model_.eps) * terms + 64 * stray) {
     return Status::kUnbounded;
   }
