@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcd._core.numerics import entry, largest, matmul
+from jaxcd._core.numerics import entry, largest, matmul, put
 
 Pair = tuple[Array, Array]
 
 _FEW = 16
-"""Up to this order, a few array operations on the whole batch cost less than a library's calls."""
+"""Up to this order, array operations on the whole batch cost a CPU less than a call for each."""
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,6 +57,10 @@ def solve_definite(matrix: Array, b: Array) -> Pair:
     """
     if len(b) > _FEW:
         return _by_cholesky(matrix, b)
+    return lax.platform_dependent(matrix, b, cpu=_by_elimination, default=_by_cholesky)
+
+
+def _by_elimination(matrix: Array, b: Array) -> Pair:
     U, y = _eliminate(matrix, b[:, None])
     numbers, roots = jnp.arange(len(b), dtype=jnp.int32), jnp.diagonal(U)
 
@@ -77,15 +81,15 @@ def _by_cholesky(matrix: Array, b: Array) -> Pair:
 
 def _eliminate(matrix: Array, right: Array) -> Pair:
     """Cholesky's `U`, and `U'^-1 right`. Their last rows are NaN unless `matrix` is definite."""
-    n = len(matrix)
+    n, table = len(matrix), jnp.hstack([matrix, right])
 
-    def clear(table: Array, k: Array) -> Pair:
-        row = entry(table, k)
+    def append(rows: Array, k: Array) -> tuple[Array, None]:
+        above = lax.dynamic_index_in_dim(rows, k, 1, False, allow_negative_indices=False)
+        row = entry(table, k) - matmul(above, rows)
         pivot = entry(row, k)
-        row /= jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
-        return table - row[:n, None] * row[None], row
+        return put(rows, k, row / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))), None
 
-    rows = lax.scan(clear, jnp.hstack([matrix, right]), jnp.arange(n, dtype=jnp.int32))[1]
+    rows = lax.scan(append, jnp.zeros_like(table), jnp.arange(n, dtype=jnp.int32))[0]
     return jnp.triu(rows[:, :n]), rows[:, n:]
 
 
@@ -100,6 +104,10 @@ def inverse_factor(matrix: Array) -> Array:
     """The lower triangular `F` with `F matrix F' = I`. NaN unless `matrix` is positive definite."""
     if len(matrix) > _FEW:
         return _inverse_cholesky(matrix)
+    return lax.platform_dependent(matrix, cpu=_inverse_by_elimination, default=_inverse_cholesky)
+
+
+def _inverse_by_elimination(matrix: Array) -> Array:
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     F = _eliminate((matrix + matrix.T) / 2, eye)[1]
     return F + 0 * F[-1:, -1:]

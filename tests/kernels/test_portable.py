@@ -314,7 +314,7 @@ def test_the_program_for_cuda_is_wide_and_precise(squares):
             FaceSystem(form, domain, q > 0, b > 0, q, b)
         )
 
-    n = 20  # smaller matrices are factorised by array operations
+    n = 9
     shapes = (77, n, n), (77, n), (77, K, n), (77, K)
     traced = jax.jit(jax.vmap(one)).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
@@ -322,6 +322,18 @@ def test_the_program_for_cuda_is_wide_and_precise(squares):
     assert factors and all(f"77x{n}x{n}" in line for line in factors)
     assert all("HIGHEST" in line for line in lines if "dot_general" in line)
     assert not any("lapack" in line or "callback" in line for line in lines)
+
+
+def test_a_batch_with_limits_of_its_own_shares_its_first_factor():
+    Q, C = np.eye(9) + 0.5, np.eye(K, 9)
+
+    def one(q, b):
+        return minimise(Task(Form(Q, q), block(0 * Q[0], Q[0], C, b - 1, b), q, -1.0, 10))
+
+    traced = jax.jit(jax.vmap(one)).trace(np.ones((77, 9)), np.ones((77, K)))
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    factors = [line for line in lines if "potrf" in line or "stablehlo.cholesky" in line]
+    assert any("77x9x9" not in line for line in factors)
 
 
 def test_blocks_without_curvature_in_rows_of_other_sizes():

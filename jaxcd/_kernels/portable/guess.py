@@ -16,7 +16,7 @@ from jaxcd._kernels.portable.certificates import Problem
 from jaxcd._kernels.portable.limits import Softened
 from jaxcd._linalg.factors import inverse
 
-ITERATIONS = 40
+ITERATIONS = 60
 _BOX_ITERATIONS = 24
 _LONGEST = 100.0
 _RELAXATION = 1.6

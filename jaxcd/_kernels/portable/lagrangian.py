@@ -26,7 +26,6 @@ from jaxcd._kernels.portable.refinement import Pace, usual_softness
 from jaxcd._kernels.portable.rounds import BOLD_STEPS, GENTLE, Round, Search, most_steps, next_round
 
 _GOING = -1
-_FIRM = 1e-3
 
 State = tuple[Round, Search]
 
@@ -47,8 +46,7 @@ def descend(
     if x.dtype == jnp.float64 and not problem.model.domain.has_rows:
         # Stiffness then only adds to the diagonal, and there are digits to spare.
         usual = eps(x) ** 0.75
-    firm = _FIRM if problem.model.domain.is_polyhedral else usual
-    pace = select(bold, Pace.starting(x, firm, usual), Pace.starting(x, GENTLE, GENTLE))
+    pace = select(bold, Pace.starting(x, usual, usual), Pace.starting(x, GENTLE, GENTLE))
     ones, no = jnp.ones_like(y), jnp.bool_(False)
     status = jnp.where(wanted, jnp.int32(_GOING), Status.STALLED.value)
     first = Round(x, y, jnp.full_like(problem.b, jnp.nan), ones, no, no, no, count, count, status)

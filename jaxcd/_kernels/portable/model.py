@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, matmul
+from jaxcd._core.numerics import DENSE_LIMIT, divide, finite_part, matmul, when
 from jaxcd._linalg.dense import Dense
 from jaxcd._linalg.matrix import to_dense
 from jaxcd._linalg.sparse import Sparse
@@ -94,6 +94,24 @@ class _Rows(NamedTuple):
         return self.domain.absolute().normals(y)
 
 
+class _Formed(NamedTuple):
+    """A matrix small enough that its sizes may be held too, which makes their sums products."""
+
+    array: Array
+
+    def dot(self, x: Array) -> Array:
+        return matmul(self.array, x)
+
+    def tdot(self, y: Array) -> Array:
+        return matmul(y, self.array)
+
+    def abs_dot(self, x: Array) -> Array:
+        return matmul(jnp.abs(self.array), x)
+
+    def abs_tdot(self, y: Array) -> Array:
+        return matmul(y, jnp.abs(self.array))
+
+
 class _Scaled(NamedTuple):
     """`diag(left) matrix diag(right)`, without a copy of the matrix."""
 
@@ -159,10 +177,10 @@ def balanced(
         array = matrix.domain.dense_rows() if isinstance(matrix, _Rows) else to_dense(matrix)
         kept = (left != 0)[:, None] & (column != 0)[None]
         array = jnp.where(kept, left[:, None] * array * column[None], 0)
-        return Dense(array, array.T)
+        return _Formed(array)
 
     empty = jnp.zeros((0, len(column)), column.dtype)
-    P, A, weights, own = None, Dense(empty, empty.T), empty[:, 0], 0
+    P, A, weights, own = None, _Formed(empty), empty[:, 0], 0
     if form.squares:
         ones = jnp.ones(form.matrix.shape[0], column.dtype)
         A, own = scaled(ones, form.matrix), form.ridge
@@ -172,7 +190,7 @@ def balanced(
     else:
         P = scaled(share * column, form.matrix)
     ridge = jnp.where(free, column * (share * own + shift) * column, 1)
-    C = scaled(row, _Rows(domain)) if domain.has_rows else Dense(empty, empty.T)
+    C = scaled(row, _Rows(domain)) if domain.has_rows else _Formed(empty)
     hessian = None
     if dense:
         hessian = gram(A.array, weights) if P is None else P.array
@@ -199,12 +217,17 @@ def _balance(domain: Domain, column: Array, free: Any, active: Any) -> tuple[Arr
     """
     sizes, pattern = domain.absolute(), domain.mapped(lambda C: jnp.abs(jnp.sign(C)))
     unknown, counted = (column == 0) & free, jnp.where(active, jnp.ones_like(domain.lo), 0)
-    # A geometric mean, so that one heavy row does not set the units of all that it touches.
-    logs = sizes.mapped(lambda C: jnp.log(jnp.where(C > 0, C, 1))).normals(counted)
-    # Measured by their limits, blocks that share no row get units that agree.
-    limit = jnp.maximum(jnp.abs(finite_part(domain.lo)), jnp.abs(finite_part(domain.hi)))
-    logs -= pattern.normals(counted * jnp.log(jnp.where((limit > 0) & (limit < 1e18), limit, 1)))
-    guess = jnp.exp(-divide(logs, pattern.normals(counted), jnp.inf))
+
+    def guessed(_: Array) -> Array:
+        # A geometric mean, so that one heavy row does not set the units of all that it touches.
+        logs = sizes.mapped(lambda C: jnp.log(jnp.where(C > 0, C, 1))).normals(counted)
+        # Measured by their limits, blocks that share no row get units that agree.
+        limit = jnp.maximum(jnp.abs(finite_part(domain.lo)), jnp.abs(finite_part(domain.hi)))
+        limit = jnp.log(jnp.where((limit > 0) & (limit < 1e18), limit, 1))
+        logs -= pattern.normals(counted * _shared_with(limit, (logs, column)))
+        return jnp.exp(-divide(logs, pattern.normals(counted), jnp.inf))
+
+    guess = when(jnp.any(unknown), guessed, column)
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         column, count = state
@@ -218,3 +241,19 @@ def _balance(domain: Domain, column: Array, free: Any, active: Any) -> tuple[Arr
 
     column = lax.while_loop(going, spread, (column, jnp.int32(0)))[0]
     return column, divide(sizes.rows(column), jnp.sqrt(pattern.rows(jnp.sign(column))))
+
+
+@jax.custom_batching.custom_vmap
+def _shared_with(value: Array, others: Any) -> Array:
+    """`value`, or its median over a batch that shares `others`, which then shares its model too."""
+    return value
+
+
+@_shared_with.def_vmap
+def _shared_in_batch(
+    size: int, batched: list[Any], value: Array, others: Any
+) -> tuple[Array, bool]:
+    own = batched[0] and any(jax.tree.leaves(batched[1]))
+    if batched[0] and not own:
+        value = jnp.median(value, axis=0)
+    return _shared_with(value, others), own
