@@ -168,8 +168,11 @@ class Sensitivity(NamedTuple):
             terms = jnp.abs(load[:n]) + force_terms(data, system, dx, drow, sizes)
             going = jnp.any(jnp.abs(left[:n]) > eps(x) ** 0.75 * terms) & (count + 1 < _MOST_PASSES)
             wrong = largest(left[:n]) > eps(x) ** 0.25 * largest(terms)
-            # Alone in the next load, an entry's rounding would have to be met to its own rounding.
-            left = jnp.where(jnp.abs(left) <= jnp.pad(eps(x) * terms, (0, len(left) - n)), 0, left)
+            # Alone in the next load, rounding would have to be met to its own rounding. That of
+            # dependent rows cannot be.
+            rows = 64 * system.domain.absolute().rows(jnp.abs(dx))
+            noise = eps(x) * jnp.concatenate([terms, rows, 0 * u])
+            left = jnp.where(jnp.abs(left) <= noise, 0, left)
             return found, left, shift, count + 1, wrong, going
 
         shift, yes = jnp.zeros_like(x) if system.shift is None else system.shift, jnp.bool_(True)

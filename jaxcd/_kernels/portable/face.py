@@ -106,13 +106,17 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         gap = model.C.dot(x) - softness * y - state.change
         sizes = model.C.abs_dot(jnp.abs(x)) + softness * jnp.abs(y) + jnp.abs(state.change)
 
-        stationary = jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
+        # Without a force, the multipliers may all be noise, and so may every term.
+        unforced = (largest(force) == 0) & (largest(terms) <= unit**2 * largest(x))
+        stationary = unforced | jnp.all(jnp.abs(error) <= allowance(terms, state.calm))
         held = jnp.abs(gap) <= allowance(sizes, state.calm)
         small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
         small |= largest(x) == 0
-        solved = stationary & jnp.all(held) & small
+        # Dependent rows pass their rounding to each other, whatever their own terms.
+        close = is_rounding(gap, sizes)
+        solved = stationary & small & (jnp.all(held) | (close & (state.calm >= 3)))
         still = largest(x) <= unit**2 * largest(y)
-        quiet = small & is_rounding(error, terms) & (is_rounding(gap, sizes) | still)
+        quiet = small & (unforced | is_rounding(error, terms)) & (close | still)
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~jnp.all(held)
@@ -162,7 +166,10 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         iterate,
         (start(change / size), jnp.int32(0)),
     )
-    size = jnp.where(end.solved & ~hides_a_slope(model, -force, end.x), size, jnp.nan)
+    # Rows that only rounding tells apart can take any change, with huge multipliers that cancel.
+    strained = (largest(end.y) > unit**-0.5) & jnp.all(leftover(model, end.y) == 0)
+    strained &= largest(softness * end.y) == 0
+    size = jnp.where(end.solved & ~strained & ~hides_a_slope(model, -force, end.x), size, jnp.nan)
     return end.x * size * model.column, end.y * size * model.row
 
 

@@ -86,7 +86,7 @@ def next_round(problem: Problem, goal: Array, last: Round, search: Search) -> tu
     trusted = (largest(d) <= largest(x) / 64) | (last.calm > 0) | (largest(x) == 0)
     passed = moved & errors.held & errors.stationary & trusted
     # Multipliers of dependent rows can be huge and cancel, and would excuse any error.
-    bloated = (largest(y[n:]) > 64 * largest(errors.own)) & (largest(errors.own) > 0)
+    bloated = largest(y[n:]) > 64 * largest(model.normals(errors.y))
     # With more limits held than entries, they are dependent for certain, and one entry can tell.
     crowded = jnp.sum(is_held(search.piece), dtype=jnp.int32) > n
     bloated |= crowded & jnp.any((errors.terms > 1024 * errors.own) & (errors.own > 0))
