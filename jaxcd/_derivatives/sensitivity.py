@@ -24,7 +24,7 @@ from jaxcd._derivatives.linear import FaceSolver
 from jaxcd._kernels import FaceSystem
 from jaxcd._linalg.matrix import apply, operator
 
-_MOST_PASSES = 6
+_MOST_PASSES = 8
 
 
 class Gradient(NamedTuple):
@@ -157,10 +157,10 @@ class Sensitivity(NamedTuple):
             found, left, shift, count, _, _ = state
             more = self._once(data, x, system._replace(shift=shift), root, give, left)
             # What is left may lie along heavy rows alone, or outside the range of a singular
-            # Hessian. A shift keeps the solver to the directions that can take it.
+            # Hessian. A shift, for one pass, keeps the solver to the directions that can take it.
             lost = jnp.any(jnp.isnan(more)) & (optional | (count > 0))
             found = select(lost, found, found + more)
-            left, shift = load - product(found), when(lost, steadied, shift)
+            left, shift = load - product(found), when(lost, steadied, given)
             dx, drow, u = jnp.split(found, [n, n + k])
             # Where the rows fit exactly, `u` holds nothing but their rounding.
             fit = root * operator(data.A).abs_dot(jnp.abs(dx))
@@ -175,8 +175,8 @@ class Sensitivity(NamedTuple):
             left = jnp.where(jnp.abs(left) <= noise, 0, left)
             return found, left, shift, count + 1, wrong, going
 
-        shift, yes = jnp.zeros_like(x) if system.shift is None else system.shift, jnp.bool_(True)
-        start: tuple[Array, ...] = jnp.zeros_like(load), load, shift, jnp.int32(0), yes, yes
+        given, yes = jnp.zeros_like(x) if system.shift is None else system.shift, jnp.bool_(True)
+        start: tuple[Array, ...] = jnp.zeros_like(load), load, given, jnp.int32(0), yes, yes
         found, *_, wrong, _ = lax.while_loop(lambda state: state[-1], improve, start)
         return jnp.where(wrong, jnp.nan, found)
 

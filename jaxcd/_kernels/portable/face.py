@@ -112,11 +112,10 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         held = jnp.abs(gap) <= allowance(sizes, state.calm)
         small = largest(d) <= jnp.maximum(largest(x), unit * largest(y)) / 100
         small |= largest(x) == 0
-        # Dependent rows pass their rounding to each other, whatever their own terms.
-        close = is_rounding(gap, sizes)
-        solved = stationary & small & (jnp.all(held) | (close & (state.calm >= 3)))
         still = largest(x) <= unit**2 * largest(y)
-        quiet = small & (unforced | is_rounding(error, terms)) & (close | still)
+        quiet = small & (unforced | is_rounding(error, terms)) & (is_rounding(gap, sizes) | still)
+        # Dependent rows pass their rounding to each other, whatever their own terms.
+        solved = stationary & small & (jnp.all(held) | (quiet & (state.calm >= 3)))
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~jnp.all(held)
