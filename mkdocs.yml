@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -30,9 +31,8 @@ plugins:
             extensions: [docs/doctests.py]
             docstring_options: { warn_missing_types: false }
 nav:
-  - index.md
+  - Getting started: [Overview: index.md, gallery.md, migrating.md, speed.md]
   - Solving: [problems.md, statuses.md, differentiation.md, devices.md, training.md, stochastic.md]
   - Rates: [methods.md, rates.md, tuning.md]
-  - Getting started: [gallery.md, migrating.md, speed.md]
   - Reference: [api.md, reference.md, limits.md, changelog.md]
   - Working on jaxcd: [architecture.md, native.md]

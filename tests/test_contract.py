@@ -94,3 +94,16 @@ def test_a_ray_is_no_success_after_a_steep_start():
 def test_noise_along_a_flat_direction_is_no_ray():
     with using("native"):
         assert run(Case("equations", "sparse-squares", "float32", "shared"), 672, 5).wrong == 0
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("inequalities", call="single", mode="forward"),
+        Case("polygon", call="single", mode="forward"),
+    ],
+    ids=["multipliers that are all noise", "opposite rows"],
+)
+def test_degenerate_faces_in_jax(case):
+    with using("jax"):
+        assert run(case, 3000, seed=3).wrong == 0

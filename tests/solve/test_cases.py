@@ -176,7 +176,8 @@ def test_large_inputs(method):
     assert_array_equal(jaxcd.project(jaxcd.Simplex(), c), [0.5, 0.5, 0])
     sol = solve(jaxcd.Quadratic(np.eye(3), -c), c, jaxcd.Simplex(), method)
     assert sol.success
-    assert_array_equal(sol.x, [0.5, 0.5, 0])
+    # The JAX back end reaches a dense problem's answer by refinement, which may leave a last digit.
+    assert_allclose(sol.x, [0.5, 0.5, 0], rtol=0 if jaxcd.backend() == "native" else 2**-23)
 
 
 @each_kind
