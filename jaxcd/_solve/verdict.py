@@ -116,6 +116,9 @@ def judge(
     ended, nearly = now.stuck | (record.idle >= near), renew & (excess(left, loose) <= 1)
     met = (renew & (ratio <= 1)) | (ended & nearly)
     adrift = when(met | nearly, lambda _: _is_adrift(setting, now, record), jnp.bool_(False))
+    # While `x` still grows, and rounding could hide a slope worth the whole value, wait and see.
+    growing = largest(point.x) > 1.1 * largest(best.measured_at)
+    met &= ~(growing & (value < 0) & (jnp.sum(own.tight * jnp.abs(point.x)) > -value / 8))
     endless = jnp.bool_(False)
     if not (setting.bounded or setting.model.is_quadratic):
         suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))
