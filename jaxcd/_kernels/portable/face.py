@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcd._core.numerics import anywhere, divide, eps, finite_part, largest, select, when
 from jaxcd._kernels.portable import newton
 from jaxcd._kernels.portable.certificates import hides_a_slope, leftover, main_part
-from jaxcd._kernels.portable.model import Model, balanced, fits_dense, power_of_two
+from jaxcd._kernels.portable.model import Model, balanced, fits_dense
 from jaxcd._kernels.portable.refinement import (
     Pace,
     allowance,
@@ -28,6 +28,7 @@ from jaxcd._kernels.portable.refinement import (
 )
 from jaxcd._kernels.portable.section import solve_on_plane
 from jaxcd._kernels.portable.separable import each_block
+from jaxcd._kernels.portable.units import power_of_two
 from jaxcd._kernels.task import FaceSystem
 from jaxcd._linalg.blockwise import join
 from jaxcd._objectives.form import Form

@@ -11,7 +11,8 @@ from jaxcd._kernels.portable.certificates import Problem
 from jaxcd._kernels.portable.guess import guess
 from jaxcd._kernels.portable.lagrangian import descend
 from jaxcd._kernels.portable.limits import Limits, Softened
-from jaxcd._kernels.portable.model import balanced, power_of_two
+from jaxcd._kernels.portable.model import balanced
+from jaxcd._kernels.portable.units import power_of_two
 from jaxcd._kernels.task import Task
 
 

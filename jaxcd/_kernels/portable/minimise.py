@@ -9,8 +9,9 @@ from jaxcd._core.tree import replace
 from jaxcd._kernels import optimality
 from jaxcd._kernels.portable.conjugate import conjugate_search
 from jaxcd._kernels.portable.general import Found, is_same, minimise_general
-from jaxcd._kernels.portable.model import fits_dense, is_finite, power_of_two
+from jaxcd._kernels.portable.model import fits_dense, is_finite
 from jaxcd._kernels.portable.separable import minimise_separable, simple_step
+from jaxcd._kernels.portable.units import power_of_two
 from jaxcd._kernels.task import Answer, Task
 from jaxcd._objectives.form import Form
 from jaxcd._sets.domain import Domain
