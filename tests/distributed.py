@@ -119,6 +119,22 @@ def check_sparse_batch(mesh):
     assert_same(found, -2 * np.linalg.solve(Q + Q.T, q.T).T)
 
 
+def check_sparse_types(mesh):
+    """Without `set_mesh`: sparse rows that are split, and a batch of values on one pattern."""
+    ones, places = np.ones(4), np.argwhere(np.eye(4))
+
+    def nearest(matrix):
+        return jaxcd.project(jaxcd.Polyhedron(matrix, ones), 2 * ones)
+
+    def calls(values, columns, batch):
+        each = jax.vmap(lambda v: nearest(BCOO((v, places), shape=(4, 4))))
+        return nearest(BCOO((values, columns), shape=(4, 4))), each(batch)
+
+    parts = np.ones((4, 1)), np.arange(4).reshape(4, 1, 1), np.ones((4, 4))
+    one, many = jax.eval_shape(calls, *(place(mesh, part, "d") for part in parts))
+    assert one.shape == (4,) and many.sharding.spec[0] == "d"
+
+
 def check_entry_points(mesh):
     """Rows of the data, and the blocks of a projection, on an explicit mesh."""
     rng = np.random.default_rng(2)
@@ -224,6 +240,7 @@ def main(port=None, rank=None):
     if not port:
         check_entry_points(meshes[1])
         check_sparse_batch(meshes[1])
+        check_sparse_types(meshes[1])
         check_functions(meshes)
         check_types(meshes[1])
     print("agreed")

@@ -70,17 +70,6 @@ def on_any_mesh(
     return placed
 
 
-def replicated(tree: Any) -> Any:
-    """Gather the arrays that are split over an explicit mesh."""
-
-    def gather(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or not any(_spec(leaf)):
-            return leaf
-        return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
-
-    return jax.tree.map(gather, tree)
-
-
 def may_be_split(array: Any) -> bool:
     """Whether each device may hold only a part. On automatic axes, a tracer does not say."""
     mesh = mesh_of([array]) if isinstance(array, jax.Array) else None

@@ -1,12 +1,13 @@
 """Sparse input in any format, as compressed columns without duplicates."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcd._core.batching import may_be_split, mesh_of, replicated
+from jaxcd._core.batching import may_be_split, mesh_of, on_any_mesh
 from jaxcd._core.inputs import as_array, is_traced
 from jaxcd._core.tree import pytree, static
 
@@ -47,13 +48,12 @@ def compress(matrix: Any, name: str, symmetrise: bool) -> Compressed:
     if getattr(matrix, "n_dense", None) != 0 or matrix.n_sparse == 0:
         raise TypeError(f"`{name}` must be a BCOO with sparse rows, or a SciPy matrix.")
     values, indices = as_array(matrix.data, name), matrix.indices
-    split = may_be_split(indices) and values.size > 0
-    if not split:
-        values, indices = replicated((values, indices))
     entries = _entries(values, indices, shape)
     if symmetrise:
         entries = _mirrored(entries)
-    return entries if split else _sorted(entries)
+    if isinstance(entries.rows, np.ndarray):
+        return _sorted_now(entries)
+    return entries if may_be_split(indices) and values.size > 0 else _sorted(entries)
 
 
 def is_unsorted(node: Any) -> bool:
@@ -63,9 +63,7 @@ def is_unsorted(node: Any) -> bool:
 def in_order(tree: Any) -> Any:
     """Gather and sort the matrices in `tree` that were left on their devices."""
     return jax.tree.map(
-        lambda node: _sorted(replicated(node)) if is_unsorted(node) else node,
-        tree,
-        is_leaf=is_unsorted,
+        lambda node: _sorted(node) if is_unsorted(node) else node, tree, is_leaf=is_unsorted
     )
 
 
@@ -102,27 +100,43 @@ def _mirrored(entries: Compressed) -> Compressed:
     return Compressed(*parts, None, entries.shape, None, None)
 
 
+def _sorted_now(entries: Compressed) -> Compressed:
+    """For a pattern that is known at trace time."""
+    order, rows, columns, new, slots = _merged(np, entries)
+    values = _summed(entries.values, order, slots, count=int(new.sum()))
+    starts = np.searchsorted(columns[new], np.arange(entries.shape[1] + 1))
+    return _analysed(values, rows[new], starts, entries.shape)
+
+
+@jax.jit
+@on_any_mesh
 def _sorted(entries: Compressed) -> Compressed:
-    known, shape = isinstance(entries.rows, np.ndarray), entries.shape
-    xp: Any = np if known else jnp
-    # One more zero, so that no array is empty.
-    values = jnp.pad(entries.values, (0, 1))
-    rows, columns = xp.pad(entries.rows, (0, 1)), xp.pad(entries.columns, (0, 1))
-    order = xp.lexsort((rows, columns))
-    rows, columns = rows[order], columns[order]
-    new = xp.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))
-    slots = xp.cumsum(new, dtype=np.int32) - 1
-    if known:
-        values = jax.ops.segment_sum(values[order], slots, int(new.sum()), indices_are_sorted=True)
-        rows, columns = rows[new], columns[new]
-        starts = np.searchsorted(columns, np.arange(shape[1] + 1))
-        return _analysed(values, rows, starts, shape)
-    # The number of distinct entries is unknown: those left over are zeros after the last column.
-    values = jax.ops.segment_sum(values[order], slots, len(slots), indices_are_sorted=True)
+    """The count of distinct entries is unknown: those left over are zeros after the last column."""
+    (order, rows, columns, _, slots), shape = _merged(jnp, entries), entries.shape
+    values = _summed(entries.values, order, slots, count=len(slots))
     rows = jnp.zeros_like(rows).at[slots].set(rows)
     columns = jnp.full_like(columns, shape[1]).at[slots].set(columns)
     firsts = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=jnp.int32))
     return Compressed(values, rows, jnp.minimum(columns, shape[1] - 1), firsts, shape, None, None)
+
+
+def _merged(xp: Any, entries: Compressed) -> tuple[Any, ...]:
+    """The order of the entries, their indices in it, which differ from the last, and their slots.
+
+    One more entry is put at (0, 0), so that no array is empty.
+    """
+    rows, columns = xp.pad(entries.rows, (0, 1)), xp.pad(entries.columns, (0, 1))
+    order = xp.lexsort((rows, columns))
+    rows, columns = rows[order], columns[order]
+    new = xp.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))
+    return order, rows, columns, new, xp.cumsum(new, dtype=np.int32) - 1
+
+
+@partial(jax.jit, static_argnames="count")
+@on_any_mesh
+def _summed(values: Any, order: Any, slots: Any, *, count: int) -> Any:
+    values = jnp.pad(values, (0, 1))[order]
+    return jax.ops.segment_sum(values, slots, count, indices_are_sorted=True)
 
 
 def from_dense(matrix: Any) -> Compressed:

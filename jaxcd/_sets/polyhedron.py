@@ -110,11 +110,8 @@ def read_rows(A: Any, name: str) -> Any:
     if isinstance(A, Compressed):
         return in_order(A)
     if is_sparse(A):
-        if (
-            A.ndim == 2
-            and 0 not in A.shape
-            and not getattr(A, "n_batch", 0) + getattr(A, "n_dense", 0)
-        ):
+        blocky = getattr(A, "n_dense", 0) or getattr(A, "n_batch", 0) > 1
+        if A.ndim == 2 and 0 not in A.shape and not blocky:
             return in_order(compress(A, name, symmetrise=False))
         A = A.todense()
     A = as_array(A, name)
