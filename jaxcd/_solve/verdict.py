@@ -10,6 +10,7 @@ from jaxcd._core.status import Status
 from jaxcd._kernels.optimality import excess
 from jaxcd._methods.base import Method, Setting
 from jaxcd._objectives.base import Point
+from jaxcd._objectives.linear_model import RowModel
 from jaxcd._solve.start import first_status
 from jaxcd._solve.stopping import (
     Balance,
@@ -119,6 +120,9 @@ def judge(
     # While `x` still grows, and rounding could hide a slope worth the whole value, wait and see.
     growing = largest(point.x) > 1.1 * largest(best.measured_at)
     met &= ~(growing & (value < 0) & (jnp.sum(own.tight * jnp.abs(point.x)) > -value / 8))
+    if method._takes_newton_steps and isinstance(setting.model, RowModel):
+        # A rough step from far away may have served heavy rows alone. The next one is exact.
+        met &= (now.turns == 0) | (unit**0.5 * best.balance.residual <= largest(tight))
     endless = jnp.bool_(False)
     if not (setting.bounded or setting.model.is_quadratic):
         suspect = adrift & (value < -100 * jnp.abs(setting.total(now.start)))

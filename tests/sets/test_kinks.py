@@ -13,6 +13,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import jaxcd
 from jaxcd import Status
+from jaxcd._kernels import using
 
 
 def test_an_elastic_net_with_a_free_intercept():
@@ -71,13 +72,15 @@ def test_an_entry_at_zero_stays_there_as_its_weight_grows_from_zero():
     assert_array_equal(slopes, [1, 0])
 
 
-def test_zeros_are_exact_at_ties():
-    def x(A, b):
-        return jaxcd.solve(jaxcd.LeastSquares(A, b), np.zeros(3), jaxcd.L1(1)).x
+@pytest.mark.parametrize("backend", ["native", "jax"])
+def test_zeros_are_exact_at_ties(backend):
+    def lasso(A, b):
+        return jaxcd.solve(jaxcd.LeastSquares(A, b), np.zeros(3), jaxcd.L1(1))
 
     rng = np.random.default_rng(0)
-    sizes = abs(jax.vmap(x)(rng.integers(-1, 2, (3000, 3, 3)), rng.integers(-2, 3, (3000, 3))))
-    assert not np.any((sizes > 0) & (sizes < 1e-9))
+    with using(backend):
+        sol = jax.vmap(lasso)(rng.integers(-1, 2, (3000, 3, 3)), rng.integers(-2, 3, (3000, 3)))
+    assert sol.success.all() and not np.any((sol.x != 0) & (abs(sol.x) < 1e-9))
 
 
 @pytest.mark.parametrize("method", [None, jaxcd.Cyclic()], ids=["Auto", "Cyclic"])

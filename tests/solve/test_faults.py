@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcd
 from jaxcd import Status
 from jaxcd._core.numerics import largest
+from jaxcd._kernels import using
 
 WAYS = ["Auto", "Cyclic", "function"]
 each_way = pytest.mark.parametrize("way", WAYS)
@@ -79,6 +80,14 @@ def test_a_heavy_row(w, dtype):
         for fun, method in [(model, None), (squares, jaxcd.Cyclic())]:
             sol = jaxcd.solve(fun, start, jaxcd.NonNegative(), method=method, max_steps=500)
             assert not sol.success or np.allclose(sol.x, [1, 0], atol=1e-4)
+
+
+def test_a_rough_step_that_serves_a_heavy_row_is_not_the_last():
+    A, b = np.array([[1e8, 1e8], [1, 0], [0, 1]]), np.array([1e8, 2, 0])
+    model = jaxcd.LinearModel(A, lambda z, b: (z - b) ** 2, (b,))
+    with using("jax"):
+        sol = jaxcd.solve(model, np.zeros(2), jaxcd.NonNegative())
+    assert not sol.success or np.allclose(sol.x, [1, 0], atol=1e-4)
 
 
 @each_way

@@ -116,7 +116,8 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         still = largest(x) <= unit**2 * largest(y)
         quiet = small & (unforced | is_rounding(error, terms)) & (is_rounding(gap, sizes) | still)
         # Dependent rows pass their rounding to each other, whatever their own terms.
-        solved = stationary & small & (jnp.all(held) | (quiet & (state.calm >= 3)))
+        shared = quiet & (state.calm >= 3) & (softness == 0)
+        solved = stationary & small & jnp.all(held | shared)
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~jnp.all(held)

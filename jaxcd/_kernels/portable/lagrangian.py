@@ -23,7 +23,15 @@ from jaxcd._kernels.portable import newton
 from jaxcd._kernels.portable.certificates import Problem
 from jaxcd._kernels.portable.limits import Softened, best_length, is_held
 from jaxcd._kernels.portable.refinement import Pace, usual_softness
-from jaxcd._kernels.portable.rounds import BOLD_STEPS, GENTLE, Round, Search, most_steps, next_round
+from jaxcd._kernels.portable.rounds import (
+    BOLD_STEPS,
+    GENTLE,
+    Round,
+    Search,
+    most_in_round,
+    most_steps,
+    next_round,
+)
 
 _GOING = -1
 
@@ -91,7 +99,7 @@ def _step(problem: Problem, fixed: Round, search: Search, going: Array) -> Searc
     exact = jnp.all(jnp.abs(change - soft.change(piece)) <= noise + eps(w) * jnp.abs(fixed.y))
     steps = search.steps + convex.astype(jnp.int32)
     polished = convex & exact & (length == 1) & ~closing
-    ended = (polished & (search.polished | ~fixed.careful)) | (steps >= 30 + len(w))
+    ended = (polished & (search.polished | ~fixed.careful)) | (steps >= most_in_round(w))
     ended |= (search.bold & (steps >= BOLD_STEPS)) | (search.total >= most_steps(problem))
     more = 10 * jnp.maximum(pace.damping, 8 * eps(w))
     return Search(

@@ -68,6 +68,11 @@ def most_steps(problem: Problem) -> int:
     return 300 if problem.model.hessian is None else 150 + 3 * len(problem.limits.corners.low)
 
 
+def most_in_round(y: Array) -> int:
+    """The limit on Newton steps in one round, for these multipliers."""
+    return 30 + len(y)
+
+
 def next_round(problem: Problem, goal: Array, last: Round, search: Search) -> tuple[Round, Search]:
     """Take the move, unless it is from a bold round that failed, and prepare the next search."""
     model, n, number = problem.model, len(last.x), last.number
@@ -75,7 +80,7 @@ def next_round(problem: Problem, goal: Array, last: Round, search: Search) -> tu
     soft = Softened(problem.limits, last.y, search.room, search.pace.softness * last.shares)
     d = jnp.where(moved, search.d, 0)
     y = jnp.where(moved, flushed(soft.multipliers(search.piece), last.y, number), last.y)
-    x = _snapped(problem.limits.corners, search.piece, flushed(last.x + d, last.x, number))
+    x = _snapped(problem.limits.corners, search.piece, flushed(last.x + d, last.x, number), number)
     misfit = refinement.carried_misfit(model, x, problem.b, last.misfit, d, number)
     errors, dy = _measure(problem, x, y, misfit, search.piece, last.calm, goal), y - last.y
     pace = select(moved, search.pace.after(d, last.shares * dy), search.pace)
@@ -136,12 +141,18 @@ def next_round(problem: Problem, goal: Array, last: Round, search: Search) -> tu
     )
 
 
-def _snapped(corners: Corners, piece: Array, x: Array) -> Array:
-    """`x`, put on its bounds and kinks where it is within rounding of them."""
+def _snapped(corners: Corners, piece: Array, x: Array, number: Array) -> Array:
+    """`x`, put on its bounds and kinks where it is within rounding of them.
+
+    At a tie, nothing holds an entry there. The first rounds try it there all the same.
+    """
     n, unit = len(x), 8 * eps(x)
-    held, inside = is_held(piece)[:n], jnp.clip(x, corners.low[:n], corners.high[:n])
-    target = jnp.where(held, corners.of(piece)[:n], inside)
-    reach = unit * jnp.where(held, largest(x), jnp.abs(x))
+    held, target = is_held(piece)[:n], jnp.clip(x, corners.low[:n], corners.high[:n])
+    near = jnp.where(number < 5, 8 * unit * largest(x), 0)
+    for corner in jax.tree.leaves(corners):
+        target = jnp.where(jnp.abs(x - corner[:n]) <= near, corner[:n], target)
+    target = jnp.where(held, corners.of(piece)[:n], target)
+    reach = jnp.maximum(near, unit * jnp.where(held, largest(x), jnp.abs(x)))
     return jnp.where(jnp.abs(x - target) <= reach, target, x)
 
 
@@ -184,4 +195,6 @@ def _next_pace(
     slow &= ~this.wary | (pace.drag > pace.breach / 10)
     factor = jnp.where(search.steps <= 2, eps(x) ** -0.2, jnp.asarray(10, x.dtype))
     pace = pace.tightened(soft_rows, slow, factor, x, this.y)
-    return select(moved & search.bold, Pace.starting(x, GENTLE, GENTLE), pace)
+    # A round that ran out of steps was too hard.
+    lost = search.bold | (search.steps >= most_in_round(this.y))
+    return select(moved & lost, Pace.starting(x, GENTLE, GENTLE), pace)
