@@ -121,6 +121,8 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
         after = state.pace.after(d, dy)
         soft_rows, slow = after.lags(state.pace)
         soft_rows &= ~jnp.all(held)
+        # Beside a heavy row, the forces balance long before the corrections are small.
+        slow &= ~(stationary & small) if len(misfit) else ~stationary
         # Updated, the error holds no new rounding, so the corrections die away.
         carried = state.error + model.C.tdot(dy) + model.product(d)
         carried = jnp.where(
@@ -133,7 +135,7 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
             change=state.change,
             error=carried,
             gap=jnp.where(jnp.abs(gap) <= 2 * unit * sizes, 0, gap),
-            pace=after.tightened(soft_rows, slow & ~stationary, unit**-0.2, x, y),
+            pace=after.tightened(soft_rows, slow, unit**-0.2, x, y),
             calm=jnp.where(quiet, state.calm + 1, 0),
             solved=solved,
             going=~solved,
