@@ -108,3 +108,8 @@ def test_noise_along_a_flat_direction_is_no_ray():
 def test_hard_faces_in_jax(case):
     with using("jax"):
         assert run(case, 3000, seed=11 if case.has_squares else 3).wrong == 0
+
+
+def test_entries_that_rows_fix_lie_on_their_bounds():
+    with using("native"):
+        assert run(Case("equations", "function", call="single", mode="reverse"), 667).wrong == 0

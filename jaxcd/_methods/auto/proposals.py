@@ -70,7 +70,24 @@ def by_operation(request: Request, form: Form) -> Proposal:
 
     zero = jnp.zeros((), x.dtype)
     start = zero, jnp.int32(0), Proposal(x, x, zero, jnp.bool_(False))
-    return lax.while_loop(lambda s: ~s[2].finished & (s[1] < _MOST_SHIFTS), attempt, start)[2]
+    found = lax.while_loop(lambda s: ~s[2].finished & (s[1] < _MOST_SHIFTS), attempt, start)[2]
+    return found._replace(y=_on_bounds(domain, form, g, found.y)) if domain.is_polyhedral else found
+
+
+def _on_bounds(domain: Domain, form: Form, g: Array, y: Array) -> Array:
+    """`y`, with an entry on its bound if neither its rows nor its gradient can tell the difference.
+
+    Where the rows already fix an entry, their rounding leaves it beside the bound that it lies on.
+    A derivative would then take it for free.
+    """
+    sizes, unit = domain.absolute(), 4 * eps(y)
+    bound = jnp.where(y - domain.lower < domain.upper - y, domain.lower, domain.upper)
+    gap, share = jnp.abs(y - bound), sizes.normals(divide(1, sizes.rows(jnp.abs(y))))
+    near = (
+        (share > 0) & (gap * share <= unit) & (gap * jnp.abs(form.diagonal()) <= unit * jnp.abs(g))
+    )
+    moved = jnp.where(near, bound, y)
+    return jnp.where(domain.contains(moved, 8), moved, y)
 
 
 def pull(domain: Domain, g: Array) -> Array:
