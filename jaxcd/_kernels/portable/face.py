@@ -172,7 +172,9 @@ def _refine(form: Form, domain: Domain, entries: Any, rows: Any) -> tuple[Array,
     # Rows that only rounding tells apart can take any change, with huge multipliers that cancel.
     strained = (largest(end.y) > unit**-0.5) & jnp.all(leftover(model, end.y) == 0)
     strained &= largest(softness * end.y) == 0
-    size = jnp.where(end.solved & ~strained & ~hides_a_slope(model, -force, end.x), size, jnp.nan)
+    # Rounding may have led either way along a flat direction.
+    hidden = hides_a_slope(model, -jnp.sign(jnp.sum(force * end.x)) * force, end.x)
+    size = jnp.where(end.solved & ~strained & ~hidden, size, jnp.nan)
     return end.x * size * model.column, end.y * size * model.row
 
 
