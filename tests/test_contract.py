@@ -57,16 +57,19 @@ def test_planted_problems(backend, case):
     assert report.derivatives >= count // 8 or not case.order, details
 
 
+@pytest.mark.slow
 def test_rows_that_keep_an_exact_fit_have_a_derivative():
     with using("native"):
         assert run(Case("product", "squares", mode="forward"), 1625, seed=1).wrong == 0
 
 
+@pytest.mark.slow
 def test_multipliers_follow_an_entry_that_is_put_on_its_bound():
     with using("native"):
         assert run(Case("simplices", "sparse-quadratic"), 667).wrong == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "count", "seed"),
     [
@@ -81,21 +84,25 @@ def test_second_derivatives_of_least_squares(case, count, seed):
         assert run(case, count, seed).wrong == 0
 
 
+@pytest.mark.slow
 def test_a_large_term_does_not_excuse_huge_multipliers_elsewhere():
     with using("jax"):
         assert run(Case("polyhedron", "quadratic", "float32", mode="forward"), 3000, 3).wrong == 0
 
 
+@pytest.mark.slow
 def test_a_ray_is_no_success_after_a_steep_start():
     with using("native"):
         assert run(Case("l1", "function", "float32", "single"), 667, seed=5).wrong == 0
 
 
+@pytest.mark.slow
 def test_noise_along_a_flat_direction_is_no_ray():
     with using("native"):
         assert run(Case("equations", "sparse-squares", "float32", "shared"), 672, 5).wrong == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -110,6 +117,7 @@ def test_hard_faces_in_jax(case):
         assert run(case, 3000, seed=11 if case.has_squares else 3).wrong == 0
 
 
+@pytest.mark.slow
 def test_entries_that_rows_fix_lie_on_their_bounds():
     with using("native"):
         assert run(Case("equations", "function", call="single", mode="reverse"), 667).wrong == 0

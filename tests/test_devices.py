@@ -27,10 +27,12 @@ def run_together(*commands):
         assert process.returncode == 0 and "agreed" in output, output[-3000:]
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one():
     run_together([])
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -77,6 +77,7 @@ def assert_optimal(data, answer):
         assert np.all(error <= 64 * eps * (abs(C) @ size))
 
 
+@pytest.mark.slow
 @each_dtype
 @pytest.mark.parametrize("distance", [1e-14, 1e-6, 1e-3, 3.0, 3e7])
 @pytest.mark.parametrize("decades", [0, 2])

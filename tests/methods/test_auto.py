@@ -135,6 +135,7 @@ def test_pivots_on_a_product_of_simplices_and_a_box():
     assert_allclose(rest, np.clip(rest - gradient[12:], -0.2, 0.2), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3000, 180), (30, 400)], ids=["tall", "wide"])
 @pytest.mark.parametrize("structured", [True, False], ids=["LinearModel", "function"])
 def test_logistic(shape, structured):

@@ -44,6 +44,7 @@ AGAINST_JAX = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "kind", "form", "sets", "blocks", "dtype"), AGAINST_JAX)
 def test_a_structured_objective_has_the_iterates_of_its_function(
     method, kind, form, sets, blocks, dtype

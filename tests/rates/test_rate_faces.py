@@ -86,6 +86,7 @@ def test_doubts_in_a_batch_of_simplices():
     assert_allclose(jax.jit(jax.vmap(figures))(qs), [[held, held], [held, released], [0, 1]])
 
 
+@pytest.mark.slow
 def test_sioux_falls_at_the_limit_of_the_method(reference_data):
     from benchmarks.real_rates import traffic
 

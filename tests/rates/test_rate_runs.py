@@ -28,6 +28,7 @@ def objective(seed, quadratic):
     return jaxcd.LinearModel(A, lambda z, b: jnp.sqrt(1 + (z - b) ** 2), (b,), ridge=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "quadratic", "method"),
     [
@@ -89,6 +90,7 @@ def test_random_runs():
     assert rate.one_step > observed.mean() + 20 * error
 
 
+@pytest.mark.slow
 def test_young_on_a_300_by_300_grid():
     def predict(fun, x, method):
         rate = jaxcd.rate(fun, x, method=method)

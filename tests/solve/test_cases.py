@@ -118,6 +118,7 @@ def test_a_small_step_is_not_convergence():
     assert sol.status == Status.STALLED
 
 
+@pytest.mark.slow
 @each_method
 def test_start_outside_the_domain_of_the_objective(method):
     seen = []
@@ -133,6 +134,7 @@ def test_start_outside_the_domain_of_the_objective(method):
     assert seen and all(np.all((x >= 1) & (x <= 10)) for x in seen)
 
 
+@pytest.mark.slow
 @each_method
 def test_decrease_lost_in_rounding(method):
     centre = np.float32([0.3, 1.7])
@@ -142,6 +144,7 @@ def test_decrease_lost_in_rounding(method):
     assert_allclose(sol.x, [0.3, 1], rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Auto", "Cyclic", "Jacobi", "TaylorNewton"])
 def test_gradient_infinite_on_the_boundary(name):
     def fun(x, v):
@@ -190,6 +193,7 @@ def test_one_bad_member_of_a_batch(method):
     assert_allclose(sol.x[::2, 0], [2, 3], rtol=1e-14)
 
 
+@pytest.mark.slow
 @each_kind
 def test_functions_that_flatten_or_fall(method):
     def run(kind):

@@ -82,6 +82,7 @@ def test_a_heavy_row(w, dtype):
             assert not sol.success or np.allclose(sol.x, [1, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rough_step_that_serves_a_heavy_row_is_not_the_last():
     A, b = np.array([[1e8, 1e8], [1, 0], [0, 1]]), np.array([1e8, 2, 0])
     model = jaxcd.LinearModel(A, lambda z, b: (z - b) ** 2, (b,))

@@ -79,6 +79,7 @@ def test_empty(shape, dtype):
         assert solve(emptied(problem, seed), dtype).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxcd.Cyclic(), jaxcd.Jacobi()], ids=["Cyclic", "Jacobi"])
 @each_dtype
 def test_named_methods_never_claim_a_false_success(method, dtype):

@@ -136,6 +136,7 @@ def test_blocks_at_rest_are_still_drawn():
     assert_allclose((1 - p[3:]) ** N, on_face, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_many_probabilities_favour_the_coupled_pair():
     H = np.eye(130)
     H[0, 1] = H[1, 0] = 0.99
