@@ -97,6 +97,12 @@ def test_a_ray_is_no_success_after_a_steep_start():
 
 
 @pytest.mark.slow
+def test_a_point_that_still_grows_along_a_ray_is_no_success():
+    with using("native"):
+        assert run(Case("sparse", "function", "float32", "single"), 2000, seed=8).wrong == 0
+
+
+@pytest.mark.slow
 def test_noise_along_a_flat_direction_is_no_ray():
     with using("native"):
         assert run(Case("equations", "sparse-squares", "float32", "shared"), 672, 5).wrong == 0

@@ -1,4 +1,4 @@
-"""Sparse input in any format, as compressed columns without duplicates."""
+"""Sparse input in any format, as compressed columns, or as entries left on their devices."""
 
 from functools import partial
 from typing import Any
